@@ -1,0 +1,45 @@
+//! Records as flat columns: what sources read, plugins exchange and sinks write.
+
+mod chunk;
+pub mod codec;
+mod column;
+pub mod headers;
+
+pub use chunk::{CHUNK_BYTES, Chunk, ChunkBuilder, Meta, Partition, Record, Window};
+pub use column::{Column, ColumnBuilder, Span};
+
+/// Milliseconds since the Unix epoch.
+pub type Timestamp = i64;
+
+/// The wall clock. The engine never reads it: it is told the time.
+pub fn now() -> Timestamp {
+    let since_epoch = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_epoch.as_millis() as Timestamp
+}
+
+/// Kafka's murmur2 with the top bit cleared, so that keys spread as Java's client spreads them.
+pub fn murmur2(key: &[u8]) -> u32 {
+    const M: u32 = 0x5bd1_e995;
+    let mut hash = 0x9747_b28c ^ key.len() as u32;
+    let (words, tail) = key.as_chunks::<4>();
+    for word in words {
+        let mixed = u32::from_le_bytes(*word).wrapping_mul(M);
+        hash = hash.wrapping_mul(M) ^ (mixed ^ (mixed >> 24)).wrapping_mul(M);
+    }
+    if !tail.is_empty() {
+        let rest = tail.iter().rev().fold(0, |rest, &byte| rest << 8 | u32::from(byte));
+        hash = (hash ^ rest).wrapping_mul(M);
+    }
+    hash = (hash ^ (hash >> 13)).wrapping_mul(M);
+    (hash ^ (hash >> 15)) & 0x7fff_ffff
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn keys_land_where_javas_client_puts_them() {
+        for (key, partition) in [("21", 0), ("foobar", 6), ("abc", 3)] {
+            assert_eq!(super::murmur2(key.as_bytes()) % 12, partition, "{key}");
+        }
+    }
+}

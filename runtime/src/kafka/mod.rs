@@ -1,0 +1,20 @@
+//! The Kafka client, as the source, the sink and the ledger all use it.
+//!
+//! librdkafka's traps are dealt with here once. `unsafe` is confined to `fetch` and `produce`,
+//! which need calls that the safe wrapper lacks.
+
+mod cluster;
+mod fetch;
+mod lookup;
+mod produce;
+
+pub use cluster::{Cluster, Listener};
+pub use fetch::{Fetched, Fetcher, Stream};
+pub use lookup::{Isolation, Lookup, Place};
+pub use produce::{Producer, Target};
+
+/// How long one request may take before the broker counts as unreachable.
+pub const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
+/// Every topic that Weir makes for itself starts with this.
+pub const INTERNAL_PREFIX: &str = "_weir.";

@@ -1,0 +1,120 @@
+//! Sinks: where records leave.
+//!
+//! The pipeline's `delivery` decides when a sink is called. Under `exactly_once` its records
+//! commit to the outbox first and arrive with a [`Receipt`]; they arrive again, unchanged, until
+//! a write has succeeded and a later commit has noted it. Under `at_least_once` they arrive
+//! before the commit and under `at_most_once` after it, with no receipt. After any fault the
+//! engine drops the sink, backs off and opens it again, reading no input meanwhile.
+
+use crate::batch::{Chunk, Partition, Timestamp};
+use crate::connector::{Context, Objection, Registration, registry};
+use crate::fault::{Fault, Result};
+use crate::kafka::Cluster;
+
+pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {};
+
+/// A sink's options, as written under its key.
+pub trait SinkConfig: Send + Sync {
+    /// Checks what the options' types cannot, without touching any server.
+    fn check(&self, _context: &Context) -> Vec<Objection> {
+        Vec::new()
+    }
+
+    fn traits(&self) -> SinkTraits;
+
+    /// The cluster and topic of a Kafka sink, which may then join the ledger's transaction.
+    fn kafka(&self, _context: &Context) -> Option<(Cluster, String)> {
+        None
+    }
+
+    /// Connects, and checks credentials, tables and the like.
+    fn open(&self, context: &Context) -> Result<Box<dyn Sink>>;
+}
+
+/// What a sink does with entries that it has written before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Replay {
+    /// It stores receipts atomically with the records, and skips what it has.
+    Skips,
+    /// Writing them again changes nothing.
+    Idempotent,
+    /// It writes them again.
+    #[default]
+    Repeats,
+    /// It never sees them again: it is called once after each commit, and promises nothing.
+    Unseen,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SinkTraits {
+    pub replay: Replay,
+    /// Each `write` must hold all of this instance's records of exactly one batch.
+    pub whole_batches: bool,
+    /// It needs [`Sink::publish`].
+    pub publishes: bool,
+    /// It implements [`Sink::offsets`] and [`Sink::write_with_offsets`].
+    pub keeps_offsets: bool,
+}
+
+/// An entry's place in the outbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    /// One lane per shard. A lane's entries arrive in order, and a key keeps to one lane.
+    pub lane: u32,
+    /// Random, and new whenever the lane's ledger is. Numbers of another incarnation say nothing.
+    pub incarnation: u64,
+    /// Rises within a lane and incarnation, from 1, possibly with gaps.
+    pub number: u64,
+}
+
+pub struct Entry {
+    /// The time of the batch that emitted the records.
+    pub time: Timestamp,
+    pub chunk: Chunk,
+    pub receipt: Option<Receipt>,
+}
+
+/// A record that the destination will never accept.
+pub struct Rejected {
+    pub entry: usize,
+    pub row: usize,
+    pub reason: String,
+}
+
+/// A source partition's move from one offset to the next.
+pub struct Moved {
+    pub partition: Partition,
+    /// What the sink must hold now; anything else means that another instance has taken over.
+    pub from: Option<i64>,
+    pub to: i64,
+}
+
+/// Every call has a time limit; a server that is away or slow is a `Retry` fault.
+pub trait Sink: Send {
+    /// Writes entries durably. If any record is rejected the call must store no receipt, and must
+    /// have written nothing that a second write would double: the engine applies the sink's
+    /// `on_error`, and sends the entries again without those records.
+    fn write(&mut self, entries: &[Entry]) -> Result<Vec<Rejected>>;
+
+    /// This instance has written all its records of the batches up to `time`, which is a multiple
+    /// of the input's slide. Called for empty batches too; times may be skipped or, after a
+    /// restart, repeated.
+    fn close_batch(&mut self, _time: Timestamp) -> Result<()> {
+        Ok(())
+    }
+
+    /// As `close_batch`, but every instance has written, and only one instance is told.
+    fn publish(&mut self, _time: Timestamp) -> Result<()> {
+        Ok(())
+    }
+
+    /// With `checkpoint: none`: the source offsets that the sink holds.
+    fn offsets(&mut self) -> Result<Vec<(Partition, i64)>> {
+        Ok(Vec::new())
+    }
+
+    /// With `checkpoint: none`: as `write`, moving the offsets in the same transaction.
+    fn write_with_offsets(&mut self, _entries: &[Entry], _moves: &[Moved]) -> Result<Vec<Rejected>> {
+        Err(Fault::stop("this sink cannot keep source offsets"))
+    }
+}

@@ -1,0 +1,106 @@
+//! Sources: ordered logs that are read by position.
+//!
+//! A source's one job is "this range of a partition, as columns". The engine owns batching, rate
+//! limits and positions. After any fault it drops its readers and opens new ones at the committed
+//! positions, so a source must be able to give the same records again until told of a commit.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::batch::{Chunk, Partition};
+use crate::connector::{Context, Objection, Registration, registry};
+use crate::fault::Result;
+use crate::kafka::Cluster;
+
+pub const REGISTRY: &[Registration<dyn SourceConfig>] = registry! {};
+
+/// A source's options, as written under its key.
+pub trait SourceConfig: Send + Sync {
+    /// Checks what the options' types cannot, without touching any server.
+    fn check(&self, _context: &Context) -> Vec<Objection> {
+        Vec::new()
+    }
+
+    fn traits(&self) -> SourceTraits;
+
+    /// The cluster and consumer group of a source that reads Kafka directly.
+    fn kafka(&self, _pipeline: &str) -> Option<(Cluster, String)> {
+        None
+    }
+
+    /// Called once per run, and again only when a reload changes an option other than the rate.
+    fn open(&self, context: &Context) -> Result<Box<dyn Source>>;
+}
+
+/// What the engine may rely on, and what `weir validate` says.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SourceTraits {
+    /// Records a second, per partition.
+    pub max_rate: Option<f64>,
+    /// Any instance can read any partition, so positions can live in Kafka.
+    pub portable: bool,
+    /// `--until-end` has a meaning.
+    pub has_end: bool,
+    /// Why records can be lost or repeated before they reach Weir, if they can.
+    pub caveat: Option<&'static str>,
+}
+
+/// How far a partition has been read. Commits with the state.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    /// The next offset to read.
+    pub offset: i64,
+    /// Whatever else the source needs to resume, in a versioned format of its own.
+    pub detail: Vec<u8>,
+}
+
+impl Position {
+    pub fn at(offset: i64) -> Self {
+        Self { offset, detail: Vec::new() }
+    }
+}
+
+/// No method blocks for more than about five seconds; a server that is away is a `Retry` fault.
+pub trait Source: Send {
+    /// All partitions, of every instance. Asked at each batch, so cache what is slow to find.
+    fn partitions(&mut self) -> Result<Vec<Partition>>;
+
+    /// Starts reading each partition at its position, or where the options say if it has none.
+    /// `running` is true for partitions that appeared after the pipeline's first commit.
+    fn read(&mut self, from: &[(Partition, Option<Position>)], running: bool) -> Result<Vec<Box<dyn Reader>>>;
+
+    /// The offset at which each partition ends now. Only its reader interprets it.
+    fn ends(&mut self, partitions: &[Partition]) -> Result<Vec<i64>>;
+
+    /// These positions have moved and are durable: nothing before them will be read again.
+    fn committed(&mut self, _positions: &[(Partition, Position)]) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub enum Read {
+    /// At least one record, in order, with the partition as its origin.
+    Chunk(Chunk),
+    /// Records before the end are on their way.
+    Waiting,
+    /// Nothing is left before the end for now.
+    Drained,
+    /// The partition will never have another record, as after standard input's end of file.
+    Closed,
+}
+
+/// Reads one partition, on a worker thread.
+pub trait Reader: Send {
+    /// Gives at most `records` (which is not 0) from before `end`, and about
+    /// [`crate::batch::CHUNK_BYTES`] at most. May block for `wait`.
+    fn read(&mut self, end: i64, records: usize, wait: Duration) -> Result<Read>;
+
+    /// Just past all that `read` has given or skipped.
+    fn position(&self) -> Position;
+
+    /// Whether `--until-end` must wait for [`Read::Closed`] rather than [`Read::Drained`].
+    fn closes(&self) -> bool {
+        false
+    }
+}
