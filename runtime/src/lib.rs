@@ -5,6 +5,7 @@
 
 mod batch;
 mod connector;
+mod crash;
 mod fault;
 mod kafka;
 mod sink;
