@@ -131,6 +131,13 @@ impl Cluster {
 #[derive(Clone, Default)]
 pub struct Listener(Arc<Mutex<Option<(Code, String)>>>);
 
+impl Listener {
+    /// A request has succeeded, so what was heard before explains nothing any more.
+    pub fn forget(&self) {
+        self.0.lock().take();
+    }
+}
+
 impl ClientContext for Listener {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(facility, "{message}");

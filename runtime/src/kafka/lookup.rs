@@ -7,7 +7,8 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::{Cluster, Listener, PATIENCE};
+use super::describe::describe;
+use super::{Cluster, Listener, PATIENCE, Topic};
 use crate::batch::{Partition, Timestamp};
 use crate::fault::{Fault, Result};
 
@@ -60,6 +61,9 @@ impl Lookup {
         for _ in 0..if answer.is_ok() { 1 } else { 200 } {
             self.consumer.poll(Duration::ZERO);
         }
+        if answer.is_ok() {
+            self.consumer.context().forget();
+        }
         answer.map_err(|error| self.cluster.fault(doing, &error, self.consumer.context()))
     }
 
@@ -81,10 +85,28 @@ impl Lookup {
 
     /// A topic's partition count; a `Retry` fault that names it if it is missing.
     pub fn partition_count(&self, topic: &str) -> Result<i32> {
-        self.topics(Some(topic))?.remove(topic).ok_or_else(|| {
-            Fault::retry(format!("topic `{topic}` does not exist on Kafka at {}", self.cluster.brokers))
-                .help("create it, or correct its name")
-        })
+        self.topics(Some(topic))?.remove(topic).ok_or_else(|| self.missing(topic))
+    }
+
+    /// The `Retry` fault for a topic that does not exist.
+    pub fn missing(&self, topic: &str) -> Fault {
+        Fault::retry(format!("topic `{topic}` does not exist on Kafka at {}", self.cluster.brokers))
+            .help("create it, or correct its name")
+    }
+
+    /// The ids and partition counts of distinct topics. A missing topic is left out.
+    pub fn describe(&self, names: &[&str]) -> Result<BTreeMap<String, Topic>> {
+        let doing = |name: &str| format!("look up topic `{name}`");
+        let Some(first) = names.first() else { return Ok(BTreeMap::new()) };
+        let mut topics = BTreeMap::new();
+        for (name, answer) in self.ask(&doing(first), |consumer| describe(consumer.client(), names))? {
+            match answer {
+                Ok(topic) => drop(topics.insert(name, topic)),
+                Err(Code::UnknownTopicOrPartition) => {}
+                Err(code) => return self.ask(&doing(&name), |_| Err(KafkaError::MetadataFetch(code))),
+            }
+        }
+        Ok(topics)
     }
 
     pub fn offsets(&self, partitions: &[Partition], place: Place) -> Result<Vec<i64>> {

@@ -1,14 +1,16 @@
 //! The Kafka client, as the source, the sink and the ledger all use it.
 //!
-//! librdkafka's traps are dealt with here once. `unsafe` is confined to `fetch` and `produce`,
-//! which need calls that the safe wrapper lacks.
+//! librdkafka's traps are dealt with here once. `unsafe` is confined to `describe`, `fetch` and
+//! `produce`, which need calls that the safe wrapper lacks.
 
 mod cluster;
+mod describe;
 mod fetch;
 mod lookup;
 mod produce;
 
 pub use cluster::{Cluster, Listener};
+pub use describe::Topic;
 pub use fetch::{Fetched, Fetcher, Stream};
 pub use lookup::{Isolation, Lookup, Place};
 pub use produce::{Producer, Target};

@@ -4,6 +4,8 @@
 //! limits and positions. After any fault it drops its readers and opens new ones at the committed
 //! positions, so a source must be able to give the same records again until told of a commit.
 
+mod kafka;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -13,7 +15,9 @@ use crate::connector::{Context, Objection, Registration, registry};
 use crate::fault::Result;
 use crate::kafka::Cluster;
 
-pub const REGISTRY: &[Registration<dyn SourceConfig>] = registry! {};
+pub const REGISTRY: &[Registration<dyn SourceConfig>] = registry! {
+    "kafka" => kafka::KafkaSource,
+};
 
 /// A source's options, as written under its key.
 pub trait SourceConfig: Send + Sync {
@@ -44,6 +48,8 @@ pub struct SourceTraits {
     pub has_end: bool,
     /// Why records can be lost or repeated before they reach Weir, if they can.
     pub caveat: Option<&'static str>,
+    /// It keeps its positions in a store of its own too, and starts from there if the ledger has none.
+    pub offset_store: bool,
 }
 
 /// How far a partition has been read. Commits with the state.

@@ -1,0 +1,11 @@
+//! The Kafka source: finds partitions, decides where each starts, and reads it.
+//!
+//! It never joins the consumer group; the engine does that, and commits the group's offsets.
+
+mod direct;
+mod options;
+mod reader;
+mod start;
+mod subscription;
+
+pub use options::KafkaSource;

@@ -1,0 +1,127 @@
+//! What users write under `kafka` in a source.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::direct::Direct;
+use super::start::{AssignedOffset, OnLostOffset, Start};
+use super::subscription::{Pattern, Subscription};
+use crate::connector::{Context, Objection};
+use crate::fault::Result;
+use crate::kafka::Cluster;
+use crate::source::{Source, SourceConfig, SourceTraits};
+
+/// Reads Kafka topics. Give one of `topics`, `pattern` and `assign`.
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KafkaSource {
+    /// Brokers to connect to first, as `host:port`: a list, or one text with commas.
+    brokers: Vec<String>,
+    /// Topics to read, each with all its partitions. New partitions are read from their beginning.
+    #[serde(default)]
+    topics: Vec<String>,
+    /// A regular expression for the whole names of the topics to read. New topics are read from
+    /// their beginning. It never matches Weir's or Kafka's own topics.
+    pattern: Option<Pattern>,
+    /// The only partitions to read, as `{TOPIC: {PARTITION: OFFSET}}`. Each offset takes the place
+    /// of `start`, so it counts only while the partition has no recorded position.
+    #[serde(default)]
+    assign: BTreeMap<String, BTreeMap<u32, AssignedOffset>>,
+    /// The consumer group. Default: the pipeline's name.
+    group: Option<String>,
+    /// Where a partition starts if the checkpoint, the offset store and the group all lack it.
+    /// Default: `earliest`.
+    #[serde(default)]
+    pub(super) start: Start,
+    /// What to do when a position is no longer in its log, or the topic was deleted and made
+    /// again. Default: `fail`.
+    #[serde(default)]
+    pub(super) on_lost_offset: OnLostOffset,
+    /// The most records to read from each partition in a second; fractions work. Default: no limit.
+    max_rate_per_partition: Option<f64>,
+    /// librdkafka's settings, such as `security.protocol`. Those that would break the delivery
+    /// guarantee are refused.
+    #[serde(default)]
+    properties: BTreeMap<String, String>,
+}
+
+impl KafkaSource {
+    pub(super) fn cluster(&self) -> Cluster {
+        Cluster::new(&self.brokers, self.properties.clone())
+    }
+
+    pub(super) fn group(&self, pipeline: &str) -> String {
+        self.group.as_deref().unwrap_or(pipeline).to_owned()
+    }
+
+    pub(super) fn subscription(&self) -> Subscription {
+        match &self.pattern {
+            Some(pattern) => Subscription::Pattern(pattern.clone()),
+            None if self.assign.is_empty() => Subscription::Topics(self.topics.iter().cloned().collect()),
+            None => Subscription::Assign(self.assign.clone()),
+        }
+    }
+}
+
+impl SourceConfig for KafkaSource {
+    fn check(&self, _: &Context) -> Vec<Objection> {
+        let mut objections = Vec::new();
+        let mut object = |key, message: String| objections.push(Objection::new(key, message));
+        let cluster = self.cluster();
+        if cluster.brokers.is_empty() {
+            object("brokers", "`brokers` is empty; name at least one, such as `localhost:9092`".into());
+        }
+        cluster.objections().into_iter().for_each(|message| object("properties", message));
+        let given = [
+            ("topics", !self.topics.is_empty()),
+            ("pattern", self.pattern.is_some()),
+            ("assign", !self.assign.is_empty()),
+        ];
+        match given.iter().filter(|given| given.1).map(|given| given.0).collect::<Vec<_>>()[..] {
+            [] => object("topics", "there is nothing to read; add `topics`, `pattern` or `assign`".into()),
+            [_] => {}
+            [first, second, ..] => object(second, format!("`{first}` and `{second}` exclude each other; remove one")),
+        }
+        let assigned = self.assign.keys().map(|topic| ("assign", topic));
+        for (key, topic) in self.topics.iter().map(|topic| ("topics", topic)).chain(assigned) {
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+            if !(1..=249).contains(&topic.len()) || !topic.bytes().all(allowed) {
+                let fix = match topic {
+                    _ if topic.contains(',') => "write several topics as a list, `[a, b]`",
+                    _ if topic.contains(['*', '^']) => "use `pattern` for a regular expression",
+                    _ => "use up to 249 letters, digits, `.`, `_` and `-`",
+                };
+                object(key, format!("{topic:?} cannot be a topic's name; {fix}"));
+            }
+        }
+        for (topic, partitions) in &self.assign {
+            if partitions.is_empty() || partitions.keys().any(|&number| i32::try_from(number).is_err()) {
+                object(
+                    "assign",
+                    format!("`{topic}` needs partition numbers and offsets, such as `{{0: 1200, 1: earliest}}`"),
+                );
+            }
+        }
+        if self.group.as_deref() == Some("") {
+            object("group", "`group` is empty; name one, or remove the key to use the pipeline's name".into());
+        }
+        if self.max_rate_per_partition.is_some_and(|rate| !(rate > 0.0 && rate.is_finite())) {
+            object("max_rate_per_partition", "the rate must be above 0; remove the key for no limit".into());
+        }
+        objections
+    }
+
+    fn traits(&self) -> SourceTraits {
+        SourceTraits { max_rate: self.max_rate_per_partition, portable: true, has_end: true, ..SourceTraits::default() }
+    }
+
+    fn kafka(&self, pipeline: &str) -> Option<(Cluster, String)> {
+        Some((self.cluster(), self.group(pipeline)))
+    }
+
+    fn open(&self, context: &Context) -> Result<Box<dyn Source>> {
+        Ok(Box::new(Direct::open(self, context)?))
+    }
+}
