@@ -23,6 +23,8 @@ pub struct Context {
     pub cluster: Option<Cluster>,
     /// Whether positions are kept in a ledger; false with `checkpoint: none`.
     pub checkpointed: bool,
+    /// Whether the run stops at the end of what the sources hold now.
+    pub until_end: bool,
 }
 
 /// What is wrong with a connector's options.

@@ -10,6 +10,8 @@ mod fault;
 mod kafka;
 mod sink;
 mod source;
+mod volume;
+mod webhdfs;
 mod yaml;
 
 /// Runs the command line and returns its exit code.

@@ -6,12 +6,17 @@
 //! before the commit and under `at_most_once` after it, with no receipt. After any fault the
 //! engine drops the sink, backs off and opens it again, reading no input meanwhile.
 
+mod console;
+mod render;
+
 use crate::batch::{Chunk, Partition, Timestamp};
 use crate::connector::{Context, Objection, Registration, registry};
 use crate::fault::{Fault, Result};
 use crate::kafka::Cluster;
 
-pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {};
+pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {
+    "console" => console::ConsoleSink,
+};
 
 /// A sink's options, as written under its key.
 pub trait SinkConfig: Send + Sync {

@@ -4,7 +4,14 @@
 //! limits and positions. After any fault it drops its readers and opens new ones at the committed
 //! positions, so a source must be able to give the same records again until told of a commit.
 
+mod detail;
+mod file;
+#[cfg(test)]
+pub mod fixture;
 mod kafka;
+mod lines;
+mod rate;
+mod stdin;
 
 use std::time::Duration;
 
@@ -17,6 +24,8 @@ use crate::kafka::Cluster;
 
 pub const REGISTRY: &[Registration<dyn SourceConfig>] = registry! {
     "kafka" => kafka::KafkaSource,
+    "file" => file::FileSource,
+    "stdin" => stdin::StdinSource,
 };
 
 /// A source's options, as written under its key.
