@@ -1,0 +1,46 @@
+# shellcheck shell=bash disable=SC2154 # scripts/server sets dir, settings and jvm.
+# One Kafka node that is both broker and controller.
+
+server_install() {
+  lib=$(jars kafka org.apache.kafka:kafka_2.13:4.4.0 org.apache.kafka:kafka-tools:4.4.0 org.slf4j:slf4j-simple:1.7.36)
+}
+
+server_start() {
+  local broker controller
+  broker=127.0.0.1:$(port broker 9092)
+  controller=127.0.0.1:$(port controller 9093)
+  cat >"$dir/server.properties" <<END
+process.roles=broker,controller
+node.id=1
+controller.quorum.voters=1@$controller
+listeners=PLAINTEXT://$broker,CONTROLLER://$controller
+advertised.listeners=PLAINTEXT://$broker
+controller.listener.names=CONTROLLER
+log.dirs=$dir/data
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=1
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=1
+share.coordinator.state.topic.replication.factor=1
+share.coordinator.state.topic.min.isr=1
+share.coordinator.state.topic.num.partitions=1
+group.initial.rebalance.delay.ms=0
+log.cleaner.dedupe.buffer.size=16777216
+log.index.size.max.bytes=1048576
+# A killed broker may register again only once its old session has run out.
+broker.session.timeout.ms=9000
+broker.heartbeat.interval.ms=500
+$settings
+END
+  local java=(java "${jvm[@]}" -cp "$lib/*")
+  if [ ! -e "$dir/data/meta.properties" ]; then
+    local cluster
+    cluster=$(od -An -N10 -tx1 /dev/urandom | tr -d ' \n')wA
+    "${java[@]}" kafka.tools.StorageTool format -t "$cluster" -c "$dir/server.properties" >"$dir/log" 2>&1 ||
+      die "cannot format Kafka's storage: $(tail -n 5 "$dir/log")"
+  fi
+  launch "${java[@]}" kafka.Kafka "$dir/server.properties"
+  await logged "Kafka Server started"
+  echo "$broker"
+}
