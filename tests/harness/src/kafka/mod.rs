@@ -81,6 +81,11 @@ impl Kafka {
         self.tail(topic).catch_up().to_vec()
     }
 
+    /// Like [`Self::read`], for more records than fit in memory.
+    pub fn scan(&self, topic: &str, visit: impl FnMut(Record)) {
+        self.tail(topic).scan(visit);
+    }
+
     /// Follows a topic from its beginning, as a `read_committed` reader.
     pub fn tail(&self, topic: &str) -> Tail<'_> {
         Tail::new(self, topic)

@@ -33,30 +33,43 @@ impl<'a> Tail<'a> {
 
     /// All records so far, with those that have arrived since the last call.
     pub fn poll(&mut self) -> &[Record] {
-        while let Some(message) = self.consumer.poll(Duration::from_millis(2)) {
-            // An error is a broker that is away; the client reconnects by itself.
-            self.records.extend(message.ok().map(|message| owned(&message)));
-        }
+        drain(&self.consumer, &mut |record| self.records.push(record));
         &self.records
     }
 
     /// Like [`Self::poll`], but first reads up to the end of the log as it is now.
     #[track_caller]
     pub fn catch_up(&mut self) -> &[Record] {
+        let mut records = self.take();
+        self.scan(|record| records.push(record));
+        self.records = records;
+        &self.records
+    }
+
+    #[track_caller]
+    pub(super) fn scan(&self, mut visit: impl FnMut(Record)) {
         let bounds = self.kafka.bounds(&self.topic);
         wait_until(&format!("the end of {}, which an open transaction may hold back", self.topic), || {
-            self.poll();
+            drain(&self.consumer, &mut visit);
             self.consumer.position().unwrap().elements().iter().all(|position| {
                 let log = &bounds[position.partition() as usize];
                 log.is_empty() || position.offset().to_raw().is_some_and(|offset| offset >= log.end)
             })
         });
-        &self.records
     }
 
     /// Hands over the records so far, and forgets them.
     pub fn take(&mut self) -> Vec<Record> {
         std::mem::take(&mut self.records)
+    }
+}
+
+fn drain(consumer: &BaseConsumer, visit: &mut impl FnMut(Record)) {
+    while let Some(message) = consumer.poll(Duration::from_millis(2)) {
+        // An error is a broker that is away; the client reconnects by itself.
+        if let Ok(message) = message {
+            visit(owned(&message));
+        }
     }
 }
 

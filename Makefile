@@ -1,0 +1,41 @@
+# Each target does its own set-up, and says what it installs.
+
+SEED ?= 1
+FAULTS ?= 200
+SCALE ?= 1
+# Most tests wait on a server, so more of them run at once than there are cores.
+THREADS ?= 6
+
+.PHONY: help demo build test lint chaos bench setup
+
+help: ## Lists these targets
+	@sed -n 's/^\([a-z]*\):.*## /\1	/p' Makefile | expand -t 8
+
+demo: ## Shows the hot words of a sample text, or of TEXT=file; needs no server
+	@scripts/setup build
+	cargo build --locked
+	target/debug/weir demo $(if $(TEXT),"$$TEXT")
+
+build: ## Leaves target/release/weir
+	@scripts/setup build
+	cargo build --locked --release --bin weir
+
+test: setup ## Runs every test, or those whose names hold ONLY=text
+	cargo test --locked --no-fail-fast -- --test-threads=$(THREADS) $(ONLY)
+
+lint: ## Checks format and lints in every language
+	@scripts/setup build
+	scripts/lint
+
+chaos: ## Injects FAULTS=200 faults, chosen by SEED=n, into three instances
+	@scripts/setup kafka
+	CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) cargo test --locked --test e2e -- --nocapture --exact \
+		chaos::every_record_counts_once_through_random_faults
+
+bench: ## Runs every benchmark, or ONLY=name, at SCALE=1
+	@scripts/setup kafka
+	cargo build --locked --release --bin weir --bin weir-bench
+	target/release/weir-bench --scale $(SCALE) $(ONLY)
+
+setup: ## Installs all that the tests need
+	@scripts/setup test

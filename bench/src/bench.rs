@@ -1,0 +1,66 @@
+//! What the benchmarks share: the scale, one broker, the text in it, and the score.
+
+use std::cell::{Cell, OnceCell};
+
+use weir_tests::{Kafka, Server};
+
+use crate::word_count::Corpus;
+
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+pub struct Bench {
+    scale: f64,
+    kafka: OnceCell<Kafka>,
+    corpus: OnceCell<Corpus>,
+    score: Cell<(usize, usize)>,
+}
+
+impl Bench {
+    pub fn new(scale: f64) -> Self {
+        Self { scale, kafka: OnceCell::new(), corpus: OnceCell::new(), score: Cell::default() }
+    }
+
+    /// How much of something to use, given the amount at scale 1.
+    pub fn scaled(&self, full: usize) -> usize {
+        ((full as f64 * self.scale) as usize).max(1)
+    }
+
+    /// A broker with the JVM's optimising compiler, started on first use.
+    pub fn kafka(&self) -> &Kafka {
+        self.kafka.get_or_init(|| Kafka::of(Server::with_env("kafka", &[("WEIR_SERVER_JVM", "-Xms1g -Xmx1g")])))
+    }
+
+    /// Ten million lines of English, written on first use.
+    pub fn corpus(&self) -> &Corpus {
+        self.corpus.get_or_init(|| Corpus::write(self.kafka(), self.scaled(10_000_000)))
+    }
+
+    /// Prints a figure that has no target.
+    pub fn note(&self, what: &str, value: f64, unit: &str) {
+        println!("  {what:<46}{value:>10.2} {unit}");
+    }
+
+    /// Prints a figure beside its target, and counts it as met or missed.
+    pub fn judge(&self, what: &str, value: f64, unit: &str, target: Target) {
+        let (is_met, target) = match target {
+            Target::AtLeast(least) => (value >= least, format!("at least {least}")),
+            Target::AtMost(most) => (value <= most, format!("at most {most}")),
+        };
+        println!("  {what:<46}{value:>10.2} {unit:<12}{target:<16}{}", if is_met { "met" } else { "MISSED" });
+        let (met, missed) = self.score.get();
+        self.score.set((met + usize::from(is_met), missed + usize::from(!is_met)));
+    }
+
+    /// Targets met and missed so far.
+    pub fn score(&self) -> (usize, usize) {
+        self.score.get()
+    }
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
