@@ -2,6 +2,7 @@
 //! panics if the results are wrong, and prints its figures with their targets.
 
 mod bench;
+mod complaints;
 mod memory;
 mod native;
 mod recovery;
@@ -27,6 +28,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("many-keys", memory::many_keys),
     ("recovery", recovery::run),
     ("window-length", window_length::run),
+    ("complaints", complaints::run),
 ];
 
 #[derive(Parser)]
