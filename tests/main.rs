@@ -1,3 +1,8 @@
 //! End-to-end tests: the real binary against real servers, a module per area.
 
+mod chaos;
+mod job;
+mod once;
 mod servers;
+mod spine;
+mod window_agreement;

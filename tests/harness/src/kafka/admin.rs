@@ -82,6 +82,13 @@ impl Kafka {
         matches!(result.as_deref(), Ok([Ok(_) | Err((_, Code::GroupIdNotFound))]))
     }
 
+    /// How many members a group has; `None` while it rebalances.
+    pub fn members(&self, group: &str) -> Option<usize> {
+        let list = self.observer(None).fetch_group_list(Some(group), CALL).ok()?;
+        let Some(group) = list.groups().first() else { return Some(0) };
+        matches!(group.state(), "Stable" | "Empty").then(|| group.members().len())
+    }
+
     pub fn topics(&self) -> Vec<String> {
         let client = self.observer(None);
         let metadata = wait_for("the list of topics", || client.fetch_metadata(None, CALL).ok());

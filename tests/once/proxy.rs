@@ -1,0 +1,101 @@
+//! A private broker behind a proxy that can spoil one kind of request.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use kafka_protocol::messages::ApiKey;
+use parking_lot::Mutex;
+use weir_tests::Kafka;
+
+#[derive(Clone, Copy)]
+pub enum Mishap {
+    /// The connection breaks before the broker has the request.
+    RequestLost,
+    /// The connection breaks once the broker has it.
+    ReplyLost,
+    Delayed(Duration),
+}
+
+#[derive(Default)]
+struct Plan {
+    mishap: Option<(ApiKey, Mishap)>,
+    spoiled: usize,
+}
+
+pub struct Proxied {
+    pub kafka: Kafka,
+    plan: Arc<Mutex<Plan>>,
+}
+
+impl Proxied {
+    /// Clients bootstrap from the broker itself, which then sends them to the proxy.
+    pub fn start(settings: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let advertised = format!("advertised.listeners=PLAINTEXT://{}", listener.local_addr().unwrap());
+        let kafka = Kafka::private(&format!("{advertised}\n{settings}"));
+        let plan = Arc::<Mutex<Plan>>::default();
+        let (broker, shared) = (kafka.address().to_owned(), Arc::downgrade(&plan));
+        thread::spawn(move || {
+            for (client, plan) in listener.incoming().flatten().map_while(|client| Some((client, shared.upgrade()?))) {
+                let broker = broker.clone();
+                thread::spawn(move || {
+                    let _ = relay(&client, &broker, &plan);
+                    client.shutdown(Shutdown::Both)
+                });
+            }
+        });
+        Self { kafka, plan }
+    }
+
+    /// Spoils every request of this kind, until [`Self::mend`].
+    pub fn spoil(&self, request: ApiKey, mishap: Mishap) {
+        *self.plan.lock() = Plan { mishap: Some((request, mishap)), spoiled: 0 };
+    }
+
+    pub fn spoiled(&self) -> usize {
+        self.plan.lock().spoiled
+    }
+
+    pub fn mend(&self) {
+        self.plan.lock().mishap = None;
+    }
+}
+
+/// A broker answers a connection's requests one at a time, so the proxy may too.
+fn relay(mut client: &TcpStream, broker: &str, plan: &Mutex<Plan>) -> io::Result<()> {
+    let mut broker = &TcpStream::connect(broker)?;
+    client.set_nodelay(true)?;
+    broker.set_nodelay(true)?;
+    loop {
+        let request = read_frame(client)?;
+        let mishap = {
+            let mut plan = plan.lock();
+            let mishap = plan.mishap.filter(|&(key, _)| request[4..6] == (key as i16).to_be_bytes());
+            plan.spoiled += usize::from(mishap.is_some());
+            mishap.map(|(_, mishap)| mishap)
+        };
+        match mishap {
+            Some(Mishap::RequestLost) => return Ok(()),
+            Some(Mishap::Delayed(delay)) => thread::sleep(delay),
+            _ => {}
+        }
+        broker.write_all(&request)?;
+        let reply = read_frame(broker)?;
+        if matches!(mishap, Some(Mishap::ReplyLost)) {
+            return Ok(());
+        }
+        client.write_all(&reply)?;
+    }
+}
+
+fn read_frame(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length)?;
+    let mut frame = length.to_vec();
+    frame.resize(4 + u32::from_be_bytes(length) as usize, 0);
+    stream.read_exact(&mut frame[4..])?;
+    Ok(frame)
+}

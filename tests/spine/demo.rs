@@ -1,0 +1,1 @@
+//! `weir demo`, which needs no server.

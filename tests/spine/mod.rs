@@ -1,0 +1,6 @@
+//! One instance, from source to sink.
+
+mod bad_input;
+mod counting;
+mod demo;
+mod records;

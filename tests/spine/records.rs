@@ -1,0 +1,106 @@
+//! Records arrive as they were written.
+
+use weir_tests::{Kafka, Project, Record, unique};
+
+use crate::job::{COPY, Job, Spec, on_both_ledgers};
+
+on_both_ledgers!(odd_records_pass_through_unchanged, odd_records_survive_a_shuffle, odd_records_survive_a_guest);
+
+fn odd_records() -> Vec<Record> {
+    let cells: [Option<&[u8]>; 4] = [None, Some(b""), Some(b"text"), Some(b"\xff\xfe\0\n\x80")];
+    let headers = [("same", cells[2]), ("null", None), ("same", cells[3]), ("", cells[1]), ("ключ", cells[2])];
+    let pairs = cells.iter().flat_map(|key| cells.iter().map(move |value| (key, value)));
+    let record = |(index, (key, value)): (usize, (&Option<&[u8]>, &Option<&[u8]>))| Record {
+        key: key.map(Vec::from),
+        value: value.map(Vec::from),
+        headers: headers[..index % 6].iter().map(|(name, value)| (name.to_string(), value.map(Vec::from))).collect(),
+        timestamp: Some(1 + index as i64 * 100_000_000_000),
+        ..Record::default()
+    };
+    pairs.enumerate().map(record).collect()
+}
+
+fn pass(ledger: &str, steps: &str, records: Vec<Record>) {
+    let job = Job::new(Spec { top: ledger, steps, sinks: "[{kafka: {topic: '${OUT}'}}]", ..COPY });
+    job.kafka.produce(&job.input, records.clone());
+    job.run_to_end();
+    let unplaced = |record| Record { partition: None, offset: 0, ..record };
+    let mut output: Vec<_> = job.kafka.read(&job.output).into_iter().map(unplaced).collect();
+    output.sort_by_key(|record| record.timestamp);
+    assert_eq!(output, records);
+}
+
+fn odd_records_pass_through_unchanged(ledger: &str) {
+    pass(ledger, "[]", odd_records());
+}
+
+fn odd_records_survive_a_shuffle(ledger: &str) {
+    pass(ledger, "[{id: spread, repartition: 3}]", odd_records());
+}
+
+fn odd_records_survive_a_guest(ledger: &str) {
+    let with_values = odd_records().into_iter().filter(|record| record.value.is_some()).collect();
+    pass(ledger, "[{transform: filter, config: {contains: ''}}]", with_values);
+}
+
+#[test]
+fn aborted_input_is_not_read_and_leaves_no_lag() {
+    let job = Job::new(COPY);
+    let mut producer = job.kafka.producer(&[("transactional.id", &unique("writer"))]);
+    for is_kept in [true, false, true, false] {
+        producer.begin();
+        (0..20).for_each(|_| producer.send(&job.input, job.next_record()));
+        if is_kept { producer.commit() } else { producer.abort() }
+    }
+    assert_eq!(job.kafka.read(&job.input).len(), 40);
+    let weir = job.start();
+    job.wait_lag_0(&weir);
+    weir.stop();
+    job.audit_copy();
+}
+
+#[test]
+fn keys_go_to_the_partitions_that_java_would_choose() {
+    let kafka = Kafka::shared();
+    let twelve = kafka.topic("twelve", 12);
+    let job = Job::new(Spec { sinks: &format!("[{{kafka: {{topic: {twelve}}}}}]"), ..COPY });
+    kafka.produce(&job.input, [("21", ""), ("foobar", ""), ("abc", "")]);
+    job.run_to_end();
+    let mut placed: Vec<_> =
+        kafka.read(&twelve).iter().map(|record| (record.partition.unwrap(), record.key())).collect();
+    placed.sort();
+    assert_eq!(placed, [(0, "21".into()), (3, "abc".into()), (6, "foobar".into())]);
+}
+
+#[test]
+fn log_lines_are_cleaned_up_from_topic_to_topic() {
+    let steps = "
+  - {transform: filter, config: {contains: '|ERROR|'}}
+  - {transform: fields, config: {separator: '|', key: '{2}', value: '{0} {3}'}}";
+    let job = Job::new(Spec { steps, ..COPY });
+    job.kafka.produce(&job.input, ["10:00|INFO|web|fine", "noise", "10:01|ERROR|db|disk full"]);
+    job.run_to_end();
+    let output: Vec<_> = job.kafka.read(&job.output).iter().map(|record| (record.key(), record.value())).collect();
+    assert_eq!(output, [("db".into(), "10:01 disk full".into())]);
+}
+
+#[test]
+fn totals_carry_on_from_a_file_and_from_standard_input() {
+    for source in ["{file: {path: words.txt}}", "{stdin: {}}"] {
+        let project = Project::new();
+        let steps = "[{transform: word-split}, {reduce: count, running: all}]";
+        let sinks = "[{console: {format: jsonl}}]";
+        let yaml =
+            format!("{{name: n, batch: {{interval: 100ms}}, sources: [{source}], steps: {steps}, sinks: {sinks}}}");
+        project.write("count.yaml", yaml);
+        let mut text = String::new();
+        let totals = ["a b a\n", "b a\n"].map(|more| {
+            text += more;
+            project.write("words.txt", &text);
+            let run = project.weir(&["run", "count.yaml", "--until-end"]).input(more).finish().expect_code(0);
+            run.printed().into_iter().rfind(|line| line.key.as_deref() == Some("a")).unwrap().value.unwrap()
+        });
+        assert_eq!(totals, ["2", "3"], "from {source}");
+        assert!(project.path(".weir/n").is_dir());
+    }
+}
