@@ -7,6 +7,8 @@
 //! engine drops the sink, backs off and opens it again, reading no input meanwhile.
 
 mod console;
+mod exec;
+mod files;
 mod render;
 
 use crate::batch::{Chunk, Partition, Timestamp};
@@ -16,6 +18,8 @@ use crate::kafka::Cluster;
 
 pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {
     "console" => console::ConsoleSink,
+    "files" => files::FilesSink,
+    "exec" => exec::ExecSink,
 };
 
 /// A sink's options, as written under its key.

@@ -5,13 +5,19 @@
 //! positions, so a source must be able to give the same records again until told of a commit.
 
 mod detail;
+mod directory;
 mod file;
 #[cfg(test)]
 pub mod fixture;
+mod flume;
 mod kafka;
 mod lines;
+mod log;
 mod rate;
+mod receiver;
+mod socket;
 mod stdin;
+mod tcp;
 
 use std::time::Duration;
 
@@ -25,7 +31,10 @@ use crate::kafka::Cluster;
 pub const REGISTRY: &[Registration<dyn SourceConfig>] = registry! {
     "kafka" => kafka::KafkaSource,
     "file" => file::FileSource,
+    "directory" => directory::DirectorySource,
     "stdin" => stdin::StdinSource,
+    "socket" => socket::SocketSource,
+    "flume" => flume::FlumeSource,
 };
 
 /// A source's options, as written under its key.

@@ -257,6 +257,7 @@ impl Lines {
                 [0, 1..=255, 0, ..] | [1..=255, 0, 1..=255, 0, ..] => {
                     self.warn("looks like UTF-16 without a byte-order mark; set `encoding: utf-16le` or `utf-16be`");
                 }
+                [0x1f, 0x8b, 8, ..] => self.warn("looks compressed; unpack it, or read it with the `directory` source"),
                 line if self.place.unended && line.contains(&b'\r') => {
                     self.warn("has carriage returns but no line feed, so it is one record; save it with LF or CRLF");
                 }
