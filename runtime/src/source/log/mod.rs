@@ -46,6 +46,8 @@ struct State {
     durable: u64,
     /// Why nothing more is taken.
     closed: Option<Fault>,
+    /// `durable` may still rise. What was appended before the log closed is synced all the same.
+    syncing: bool,
 }
 
 impl State {
@@ -73,7 +75,7 @@ impl Log {
         })?;
         let (file, sound) = folder.recover(base)?;
         segments.push(Segment { base, bytes: sound.bytes as u64 });
-        let mut state = State { segments, file: Arc::new(file), next: sound.end, durable: sound.end, closed: None };
+        let mut state = State { segments, file: Arc::new(file), next: sound.end, durable: sound.end, closed: None, syncing: true };
         let id = sound.header.log;
         state.write(&Frame::of(0, &[]).encode(id, sound.end)).map_err(|error| folder.failed(&error))?;
         Ok(Self { id, folder, cap: cap.max(SMALLEST_CAP), state: Mutex::new(state), changed: Condvar::new() })
@@ -127,14 +129,14 @@ impl Log {
     pub fn sync(&self) -> Result<()> {
         let mut state = self.state.lock();
         let wanted = state.next;
-        self.changed.wait_while(&mut state, |state| state.durable < wanted && state.closed.is_none());
+        self.changed.wait_while(&mut state, |state| state.durable < wanted && state.syncing);
         if state.durable >= wanted { Ok(()) } else { state.usable() }
     }
 
     /// Syncs appends in groups until the log is closed.
     pub fn keep_syncing(&self) {
         let mut state = self.state.lock();
-        loop {
+        while state.syncing {
             self.changed.wait_while(&mut state, |state| state.durable == state.next && state.closed.is_none());
             let (file, reached) = (state.file.clone(), state.next);
             if state.durable == reached {
@@ -145,11 +147,10 @@ impl Log {
                 // After a failed write the seal would follow half a frame.
                 if state.closed.is_some() { Ok(()) } else { state.write(&Frame::of(0, &[]).encode(self.id, reached)) }
             });
-            self.changed.notify_all();
             if let Err(error) = synced {
-                state.closed = Some(self.folder.failed(&error));
-                return;
+                (state.closed, state.syncing) = (Some(self.folder.failed(&error)), false);
             }
+            self.changed.notify_all();
         }
     }
 
