@@ -5,6 +5,7 @@
 mod direct;
 mod options;
 mod reader;
+mod receiver;
 mod start;
 mod subscription;
 

@@ -6,12 +6,15 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::direct::Direct;
+use super::receiver::{self, Mode};
 use super::start::{AssignedOffset, OnLostOffset, Start};
 use super::subscription::{Pattern, Subscription};
 use crate::connector::{Context, Objection};
 use crate::fault::Result;
-use crate::kafka::Cluster;
+use crate::kafka::{Cluster, Isolation, Lookup};
+use crate::source::rate::Rate;
 use crate::source::{Source, SourceConfig, SourceTraits};
+use crate::yaml::Size;
 
 /// Reads Kafka topics. Give one of `topics`, `pattern` and `assign`.
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -45,6 +48,14 @@ pub struct KafkaSource {
     /// guarantee are refused.
     #[serde(default)]
     properties: BTreeMap<String, String>,
+    /// `direct` (the default) or `receiver`.
+    #[serde(default)]
+    mode: Mode,
+    /// With `mode: receiver`: records a second that the pipeline takes from the write-ahead log.
+    /// Default: no limit.
+    max_rate: Option<Rate>,
+    /// With `mode: receiver`: the size at which the write-ahead log stops consuming. Default `1GiB`.
+    max_log_size: Option<Size>,
 }
 
 impl KafkaSource {
@@ -110,18 +121,34 @@ impl SourceConfig for KafkaSource {
         if self.max_rate_per_partition.is_some_and(|rate| !(rate > 0.0 && rate.is_finite())) {
             object("max_rate_per_partition", "the rate must be above 0; remove the key for no limit".into());
         }
+        if self.mode == Mode::Direct && self.max_rate.is_some() {
+            object("max_rate", "`max_rate` is for `mode: receiver`; use `max_rate_per_partition`".into());
+        }
+        if self.mode == Mode::Direct && self.max_log_size.is_some() {
+            object("max_log_size", "only `mode: receiver` has a log; remove the key".into());
+        }
         objections
     }
 
     fn traits(&self) -> SourceTraits {
+        if self.mode == Mode::Receiver {
+            return receiver::traits(self.max_rate);
+        }
         SourceTraits { max_rate: self.max_rate_per_partition, portable: true, has_end: true, ..SourceTraits::default() }
     }
 
     fn kafka(&self, pipeline: &str) -> Option<(Cluster, String)> {
-        Some((self.cluster(), self.group(pipeline)))
+        (self.mode == Mode::Direct).then(|| (self.cluster(), self.group(pipeline)))
     }
 
     fn open(&self, context: &Context) -> Result<Box<dyn Source>> {
-        Ok(Box::new(Direct::open(self, context)?))
+        let direct = Box::new(Direct::open(self, context)?);
+        match self.mode {
+            Mode::Direct => Ok(direct),
+            Mode::Receiver => {
+                let group = Lookup::new(&self.cluster(), &self.group(&context.pipeline), Isolation::Committed)?;
+                receiver::start(direct, group, self.max_rate_per_partition, self.max_log_size, context)
+            }
+        }
     }
 }

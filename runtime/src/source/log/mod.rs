@@ -75,7 +75,8 @@ impl Log {
         })?;
         let (file, sound) = folder.recover(base)?;
         segments.push(Segment { base, bytes: sound.bytes as u64 });
-        let mut state = State { segments, file: Arc::new(file), next: sound.end, durable: sound.end, closed: None, syncing: true };
+        let mut state =
+            State { segments, file: Arc::new(file), next: sound.end, durable: sound.end, closed: None, syncing: true };
         let id = sound.header.log;
         state.write(&Frame::of(0, &[]).encode(id, sound.end)).map_err(|error| folder.failed(&error))?;
         Ok(Self { id, folder, cap: cap.max(SMALLEST_CAP), state: Mutex::new(state), changed: Condvar::new() })
