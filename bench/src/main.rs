@@ -7,6 +7,7 @@ mod memory;
 mod native;
 mod recovery;
 mod release;
+mod socket;
 mod usage;
 mod window_length;
 mod word_count;
@@ -28,6 +29,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("many-keys", memory::many_keys),
     ("recovery", recovery::run),
     ("window-length", window_length::run),
+    ("socket", socket::run),
     ("complaints", complaints::run),
 ];
 
