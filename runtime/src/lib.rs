@@ -6,6 +6,7 @@
 mod batch;
 mod connector;
 mod crash;
+mod database;
 mod fault;
 mod kafka;
 mod sink;

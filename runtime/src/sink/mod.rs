@@ -7,9 +7,15 @@
 //! engine drops the sink, backs off and opens it again, reading no input meanwhile.
 
 mod console;
+mod elasticsearch;
 mod exec;
 mod files;
+mod hbase;
+mod position;
+mod redis;
 mod render;
+mod sql;
+mod template;
 
 use crate::batch::{Chunk, Partition, Timestamp};
 use crate::connector::{Context, Objection, Registration, registry};
@@ -20,6 +26,10 @@ pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {
     "console" => console::ConsoleSink,
     "files" => files::FilesSink,
     "exec" => exec::ExecSink,
+    "sql" => sql::SqlSink,
+    "redis" => redis::RedisSink,
+    "elasticsearch" => elasticsearch::ElasticsearchSink,
+    "hbase" => hbase::HBaseSink,
 };
 
 /// A sink's options, as written under its key.

@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 use super::options::KafkaSource;
 use super::reader::{PartitionReader, topic_id};
 use super::start::{Claim, OnLostOffset, Start};
+use super::store::{Store, Topics};
 use super::subscription::{Subscription, Survey};
 use crate::batch::Partition;
 use crate::connector::Context;
 use crate::fault::{Fault, Result};
-use crate::kafka::{Cluster, Fetcher, Isolation, Lookup, Place};
+use crate::kafka::{Cluster, Fetcher, Isolation, Lookup, Place, Topic};
 use crate::source::{Position, Reader, Source};
 
 /// How often to look for new topics and partitions.
@@ -29,6 +30,7 @@ pub struct Direct {
     start: Start,
     on_lost_offset: OnLostOffset,
     lookup: Lookup,
+    store: Option<Store>,
     /// `None` after a fault, which may mean that it is out of date.
     survey: Option<(Instant, Survey)>,
     /// For each partition that has been opened: its topic's id then, and its last known end.
@@ -41,6 +43,7 @@ impl Direct {
         let (cluster, group) = (options.cluster(), options.group(&context.pipeline));
         Ok(Self {
             lookup: Lookup::new(&cluster, &group, Isolation::Committed)?,
+            store: options.offset_store.clone().map(|store| Store::new(store, group.clone(), context.base.clone())),
             cluster,
             group,
             subscription: options.subscription(),
@@ -68,13 +71,35 @@ impl Direct {
     }
 
     /// Where partitions start that the ledger has no position for.
-    fn first_claims(&mut self, partitions: &[Partition], running: bool) -> Result<Vec<(Start, &'static str)>> {
+    fn first_claims(
+        &mut self,
+        partitions: &[Partition],
+        topics: &BTreeMap<String, Topic>,
+        running: bool,
+    ) -> Result<Vec<(Start, &'static str)>> {
+        let mut stored = Topics::new();
+        for partition in partitions {
+            if let Some(store) = self.store.as_mut().filter(|_| !stored.contains_key(&*partition.topic)) {
+                stored.insert(
+                    partition.topic.to_string(),
+                    store.load(&partition.topic, topics[&*partition.topic].partitions)?,
+                );
+            }
+        }
         let committed = self.lookup.committed(partitions)?;
-        let claim = |(partition, committed)| match (committed, self.subscription.assigned(partition)) {
-            (Some((offset, _)), _) => (Start::Offset(offset), "the consumer group"),
-            (None, Some(start)) => (start, "`assign`"),
-            (None, None) if running => (Start::Earliest, "the rule for new partitions"),
-            (None, None) => (self.start, "`start`"),
+        let claim = |(partition, committed): (&Partition, _)| {
+            let stored = stored.get(&*partition.topic).filter(|offsets| !offsets.is_empty());
+            let stored = stored.map(|offsets| offsets.get(&partition.number));
+            match (stored, committed, self.subscription.assigned(partition)) {
+                (Some(Some(&offset)), ..) => (Start::Offset(offset), "the offset store"),
+                (Some(None), _, None) => {
+                    (Start::Earliest, "the offset store, which has only other partitions of the topic")
+                }
+                (_, Some((offset, _)), _) => (Start::Offset(offset), "the consumer group"),
+                (_, None, Some(start)) => (start, "`assign`"),
+                (None, None, None) if running => (Start::Earliest, "the rule for new partitions"),
+                (None, None, None) => (self.start, "`start`"),
+            }
         };
         Ok(partitions.iter().zip(committed).map(claim).collect())
     }
@@ -142,7 +167,7 @@ impl Source for Direct {
         }
         let fetcher = Fetcher::new(&self.cluster, FETCH_WAIT)?;
         let unplaced: Vec<Partition> = from.iter().filter(|from| from.1.is_none()).map(|from| from.0.clone()).collect();
-        let mut first_claims = self.first_claims(&unplaced, running)?.into_iter();
+        let mut first_claims = self.first_claims(&unplaced, &topics, running)?.into_iter();
         // After the claims and before any search by time, so that neither can be overtaken by a write.
         let starts = self.lookup.offsets(&partitions, Place::Start)?;
         let ends = self.lookup.offsets(&partitions, Place::End)?;
@@ -187,5 +212,14 @@ impl Source for Direct {
 
     fn ends(&mut self, partitions: &[Partition]) -> Result<Vec<i64>> {
         self.checked_ends(partitions).inspect_err(|_| self.survey = None)
+    }
+
+    fn committed(&mut self, positions: &[(Partition, Position)]) -> Result<()> {
+        let Some(store) = self.store.as_mut().filter(|_| !positions.is_empty()) else { return Ok(()) };
+        let mut topics = Topics::new();
+        for (partition, position) in positions {
+            topics.entry(partition.topic.to_string()).or_default().insert(partition.number, position.offset);
+        }
+        store.save(&topics)
     }
 }

@@ -7,6 +7,7 @@ mod options;
 mod reader;
 mod receiver;
 mod start;
+mod store;
 mod subscription;
 
 pub use options::KafkaSource;

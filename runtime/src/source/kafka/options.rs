@@ -8,6 +8,7 @@ use serde::Deserialize;
 use super::direct::Direct;
 use super::receiver::{self, Mode};
 use super::start::{AssignedOffset, OnLostOffset, Start};
+use super::store::StoreOptions;
 use super::subscription::{Pattern, Subscription};
 use crate::connector::{Context, Objection};
 use crate::fault::Result;
@@ -44,6 +45,9 @@ pub struct KafkaSource {
     pub(super) on_lost_offset: OnLostOffset,
     /// The most records to read from each partition in a second; fractions work. Default: no limit.
     max_rate_per_partition: Option<f64>,
+    /// Where else to keep offsets. It is written after each commit, and read for a partition that
+    /// the checkpoint lacks.
+    pub(super) offset_store: Option<StoreOptions>,
     /// librdkafka's settings, such as `security.protocol`. Those that would break the delivery
     /// guarantee are refused.
     #[serde(default)]
@@ -127,14 +131,26 @@ impl SourceConfig for KafkaSource {
         if self.mode == Mode::Direct && self.max_log_size.is_some() {
             object("max_log_size", "only `mode: receiver` has a log; remove the key".into());
         }
+        let several = self.pattern.is_some() || self.topics.len() + self.assign.len() > 1;
+        if let Some(message) =
+            self.offset_store.as_ref().filter(|_| several).and_then(StoreOptions::objection_to_several_topics)
+        {
+            object("offset_store", message.into());
+        }
         objections
     }
 
     fn traits(&self) -> SourceTraits {
         if self.mode == Mode::Receiver {
-            return receiver::traits(self.max_rate);
+            return SourceTraits { offset_store: self.offset_store.is_some(), ..receiver::traits(self.max_rate) };
         }
-        SourceTraits { max_rate: self.max_rate_per_partition, portable: true, has_end: true, ..SourceTraits::default() }
+        SourceTraits {
+            max_rate: self.max_rate_per_partition,
+            portable: true,
+            has_end: true,
+            offset_store: self.offset_store.is_some(),
+            ..SourceTraits::default()
+        }
     }
 
     fn kafka(&self, pipeline: &str) -> Option<(Cluster, String)> {
