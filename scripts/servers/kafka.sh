@@ -5,7 +5,11 @@ server_install() {
   lib=$(jars kafka org.apache.kafka:kafka_2.13:4.4.0 org.apache.kafka:kafka-tools:4.4.0 org.slf4j:slf4j-simple:1.7.36)
 }
 
-server_start() {
+server_start() { start_kafka; }
+
+# start_kafka [OPTION...]: the options are for formatting its storage.
+# shellcheck disable=SC2120 # kafka-secure.sh passes some.
+start_kafka() {
   local broker controller
   broker=127.0.0.1:$(port broker 9092)
   controller=127.0.0.1:$(port controller 9093)
@@ -37,7 +41,7 @@ END
   if [ ! -e "$dir/data/meta.properties" ]; then
     local cluster
     cluster=$(od -An -N10 -tx1 /dev/urandom | tr -d ' \n')wA
-    "${java[@]}" kafka.tools.StorageTool format -t "$cluster" -c "$dir/server.properties" >"$dir/log" 2>&1 ||
+    "${java[@]}" kafka.tools.StorageTool format -t "$cluster" -c "$dir/server.properties" "$@" >"$dir/log" 2>&1 ||
       die "cannot format Kafka's storage: $(tail -n 5 "$dir/log")"
   fi
   launch "${java[@]}" kafka.Kafka "$dir/server.properties"

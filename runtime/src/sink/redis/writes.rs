@@ -50,7 +50,9 @@ impl Write<'_> {
         match &self.payload {
             Payload::Value(value) => script.arg(&**value),
             Payload::Amount(amount) => script.arg(amount),
-            Payload::Values(values) => values.iter().fold(script.arg(values.len()), |script, value| script.arg(&**value)),
+            Payload::Values(values) => {
+                values.iter().fold(script.arg(values.len()), |script, value| script.arg(&**value))
+            }
         };
     }
 }

@@ -1,0 +1,22 @@
+# shellcheck shell=bash disable=SC2154 # scripts/server sets dir, settings, scripts and jvm.
+# Redis, which syncs each write before it answers, so that a kill loses nothing.
+
+server_install() {
+  need redis-server redis-server
+}
+
+server_start() {
+  local number
+  number=$(port redis 6379)
+  cat >"$dir/redis.conf" <<END
+bind 127.0.0.1
+port $number
+save ""
+appendonly yes
+appendfsync always
+$settings
+END
+  launch redis-server "$dir/redis.conf"
+  await logged "Ready to accept connections"
+  echo "redis://127.0.0.1:$number"
+}
