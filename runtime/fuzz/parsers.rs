@@ -1,0 +1,22 @@
+//! Weir's parsers, included by path so that no instrumented build of wasmtime or librdkafka is needed.
+
+#![allow(dead_code, reason = "each module has more in it than its parser")]
+
+#[path = "../src/source/flume/avro.rs"]
+pub mod avro;
+#[path = "../src/batch/mod.rs"]
+pub mod batch;
+#[path = "../src/fault.rs"]
+pub mod fault;
+#[path = "../src/source/log/segment.rs"]
+pub mod segment;
+#[path = "../src/source/flume/wire.rs"]
+pub mod wire;
+
+/// Whatever a parser accepts must be readable in full, and must survive being stored again.
+pub fn check_chunk(chunk: &batch::Chunk) {
+    assert_eq!(chunk.keys.len(), chunk.values.len());
+    assert!(chunk.records().all(|record| batch::headers::is_valid(record.headers)));
+    let again = batch::codec::decode(&batch::codec::encode(chunk).into()).expect("an encoded chunk decodes");
+    assert!(again.records().eq(chunk.records()));
+}
