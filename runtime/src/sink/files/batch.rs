@@ -48,9 +48,11 @@ impl Batch {
     pub fn publish(&self) -> Result<()> {
         if self.folder.list()?.is_none_or(|names| names.is_empty()) {
             let chosen = manifest(&self.ready)?.map_or_else(|| self.choose(), Ok)?;
-            if !chosen.is_empty() {
-                self.assemble(&chosen)?;
+            if chosen.is_empty() {
+                // Only drafts are here, unless another publisher has just moved the pieces: leave its folder.
+                return self.staged.remove();
             }
+            self.assemble(&chosen)?;
         }
         self.settle_leftovers()?;
         self.ready.remove()?;
@@ -64,10 +66,13 @@ impl Batch {
     }
 
     fn choose(&self) -> Result<Vec<Piece>> {
-        let chosen = piece::without_overlap(&self.pieces()?).ok_or_else(|| {
-            Fault::stop(format!("some of the staged files in {} are missing", self.staged))
-                .help("restore them, or delete that folder to go on without its batch")
-        })?;
+        let Some(chosen) = piece::without_overlap(&self.pieces()?) else {
+            if self.ready.list()?.or(self.folder.list()?).is_some() {
+                return Err(Fault::retry(format!("another instance is publishing {}", self.folder)));
+            }
+            return Err(Fault::stop(format!("some of the staged files in {} are missing", self.staged))
+                .help("restore them, or delete that folder to go on without its batch"));
+        };
         if !chosen.is_empty() {
             let manifest = Manifest { weir: VERSION, parts: chosen.iter().map(Piece::to_string).collect() };
             let text = serde_json::to_string(&manifest).expect("a manifest is plain data") + "\n";

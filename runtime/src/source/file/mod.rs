@@ -113,10 +113,17 @@ struct Files {
 impl Files {
     fn search(&mut self) {
         let pattern = Path::new(&glob::Pattern::escape(&self.base.to_string_lossy())).join(&self.path);
-        // As in a shell, `*` does not match a leading dot.
-        let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-        let matches = glob::glob_with(&pattern.to_string_lossy(), options).into_iter().flatten().flatten();
-        matches.filter(|path| path.is_file()).for_each(|path| self.add(path));
+        let pattern = pattern.components().collect::<PathBuf>().to_string_lossy().into_owned();
+        let (Ok(matcher), Ok(paths)) = (glob::Pattern::new(&pattern), glob::glob(&pattern)) else { return };
+        // As in a shell, `*` does not match a leading dot. The crate's own search with this option
+        // panics on any name that is not UTF-8, so it is applied afterwards.
+        let options = glob::MatchOptions {
+            require_literal_leading_dot: true,
+            require_literal_separator: true,
+            case_sensitive: true,
+        };
+        let matches = paths.flatten().filter(|path| matcher.matches_path_with(path, options) && path.is_file());
+        matches.for_each(|path| self.add(path));
         self.searched = Instant::now();
     }
 

@@ -1,5 +1,7 @@
+use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 
 use super::*;
 use crate::source::fixture::{context, drain, open, options, reader};
@@ -93,8 +95,13 @@ fn a_glob_names_its_visible_files_relative_to_the_pipeline() {
     for name in ["in/b.txt", "in/a.txt", "in/.a.txt", "in/c.csv"] {
         fs::write(folder.path().join(name), "").unwrap();
     }
-    let partitions = open::<FileSource>(folder.path(), "path: in/*.txt").partitions().unwrap();
-    assert_eq!(partitions, [Partition::new("in/a.txt", 0), Partition::new("in/b.txt", 0)]);
+    // Some file systems refuse such a name.
+    drop(fs::write(folder.path().join(OsStr::from_bytes(b"in/caf\xe9.csv")), ""));
+    let found = |glob: &str| open::<FileSource>(folder.path(), &format!("path: '{glob}'")).partitions().unwrap();
+    for glob in ["in/*.txt", "./in//?.txt", "**/*.txt"] {
+        assert_eq!(found(glob), [Partition::new("in/a.txt", 0), Partition::new("in/b.txt", 0)], "{glob}");
+    }
+    assert_eq!(found("in/.*"), [Partition::new("in/.a.txt", 0)]);
 }
 
 #[test]

@@ -14,11 +14,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::{Bytes, BytesMut};
-use encoding_rs::UTF_8;
 use serde::{Deserialize, Serialize};
 
 pub use self::encoding::Encoding;
-use self::encoding::{Mark, Start, line_ends};
+use self::encoding::{Mark, Start};
 use crate::batch::{CHUNK_BYTES, Chunk, Column, ColumnBuilder, Meta, Partition, Span};
 use crate::connector::Objection;
 use crate::fault::{Fault, Result};
@@ -132,8 +131,7 @@ impl Lines {
     /// input is expected, so the last line needs no line end.
     pub fn take(&mut self, records: usize, complete: bool) -> Result<Option<Run>> {
         let Some(start) = self.pass_mark(complete)? else { return Ok(None) };
-        let encoding = self.encoding();
-        let (feed, _) = line_ends(encoding);
+        let (feed, _) = self.encoding().line_ends();
         let (first, records) = (self.place.lines.max(self.format.skip), records.min(MOST_LINES));
         let mut spans = Vec::with_capacity(records.min(self.buffer.len() / 32));
         let used = match feed.len() {
@@ -155,8 +153,8 @@ impl Lines {
         self.discarding = true;
     }
 
-    fn encoding(&self) -> &'static encoding_rs::Encoding {
-        self.place.mark.map(Mark::encoding).or(self.format.encoding.map(|named| named.0)).unwrap_or(UTF_8)
+    fn encoding(&self) -> Encoding {
+        self.place.mark.map(Mark::encoding).or(self.format.encoding).unwrap_or(Encoding::UTF_8)
     }
 
     /// Where in the buffer lines start, once that can be told.
@@ -185,7 +183,7 @@ impl Lines {
         complete: bool,
         spans: &mut Vec<Span>,
     ) -> Result<usize> {
-        let (feed, carriage) = line_ends(self.encoding());
+        let (feed, carriage) = self.encoding().line_ends();
         let (input, limit) = (&self.buffer[..], self.format.limit);
         let without_return = |start: usize, end: usize| {
             end - start - if end - start >= UNIT && input[end - UNIT..end] == carriage[..UNIT] { UNIT } else { 0 }
@@ -229,13 +227,13 @@ impl Lines {
     /// Turns lines into UTF-8. One that is not text in the encoding keeps its bytes.
     fn decode(&self, lines: Column, first: u64) -> Column {
         let encoding = self.encoding();
-        if encoding == UTF_8 {
+        if encoding == Encoding::UTF_8 {
             self.inspect(&lines, first);
             return lines;
         }
         let mut decoded = ColumnBuilder::default();
         for (line, number) in lines.iter().flatten().zip(first..) {
-            match encoding.decode_without_bom_handling_and_without_replacement(line) {
+            match encoding.decode(line) {
                 Some(text) => decoded.push(Some(text.as_bytes())),
                 None => {
                     self.warn_of_bytes(number);

@@ -102,3 +102,17 @@ fn a_line_end_that_comes_late_makes_no_empty_line() {
     }
     assert_eq!(given, [&b"one"[..], b"", b"two"]);
 }
+
+#[test]
+fn code_pages_go_by_their_usual_names() {
+    let cases: [(_, &[u8], _); 5] = [
+        ("CP850", b"caf\x82", "café"),
+        ("cp866", b"\xa4\xa0", "да"),
+        ("latin-1", b"caf\xe9", "café"),
+        ("cp936", b"\xd6\xd0", "中"),
+        ("Shift_JIS", b"\x92\x86", "中"),
+    ];
+    for (name, bytes, text) in cases {
+        assert_eq!(lines_of(&format(Some(name), 0, 20), bytes).unwrap(), [text.as_bytes()], "{name}");
+    }
+}
