@@ -1,0 +1,142 @@
+//! Exact decimal numbers, so that a total does not depend on the order of its terms.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cell, Error, Result};
+
+const PLACES: i64 = 18;
+const ONE: u64 = 10_u64.pow(PLACES as u32);
+const WHOLE_DIGITS: i64 = 30;
+
+/// A number with up to 30 digits before the point and 18 after it.
+///
+/// ```
+/// # use weir_sdk::Decimal;
+/// let sum = Decimal::parse(b"0.1")?.plus(Decimal::parse(b"-3e-1")?)?;
+/// assert_eq!(sum.to_string(), "-0.2");
+/// # Ok::<(), weir_sdk::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Decimal {
+    /// Rounded down, so that the fraction is never negative.
+    whole: i128,
+    fraction: u64,
+}
+
+impl Decimal {
+    /// Reads a sign, digits, a fraction and an exponent, with white space around them.
+    pub fn parse(text: &[u8]) -> Result<Self> {
+        if (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit) {
+            return Ok(text.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')).into());
+        }
+        Self::parse_any(text.trim_ascii())
+            .map_err(|why| Error(format!("{:?} {why}", String::from_utf8_lossy(&text[..text.len().min(60)]))))
+    }
+
+    fn parse_any(text: &[u8]) -> Result<Self, &'static str> {
+        const NO_NUMBER: &str = "is not a number";
+        let text = str::from_utf8(text).map_err(|_| NO_NUMBER)?;
+        let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+        let (digits, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
+        let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+        let digits = || whole.bytes().chain(fraction.bytes());
+        if digits().next().is_none() || !digits().all(|digit| digit.is_ascii_digit()) {
+            return Err(NO_NUMBER);
+        }
+        let first_place = whole.len() as i64 - 1 + i64::from(exponent.parse::<i32>().map_err(|_| NO_NUMBER)?);
+        let mut number = Self::default();
+        for (index, digit) in (0..).zip(digits()).filter(|&(_, digit)| digit != b'0') {
+            match first_place - index {
+                WHOLE_DIGITS.. => return Err("is too large a number"),
+                place @ 0.. => number.whole += i128::from(digit - b'0') * 10_i128.pow(place as u32),
+                place if place >= -PLACES => {
+                    number.fraction += u64::from(digit - b'0') * 10_u64.pow((PLACES + place) as u32)
+                }
+                _ => return Err("has more than 18 decimal places"),
+            }
+        }
+        Ok(if text.starts_with('-') { number.negated() } else { number })
+    }
+
+    fn negated(self) -> Self {
+        match self.fraction {
+            0 => Self { whole: self.whole.wrapping_neg(), fraction: 0 },
+            fraction => Self { whole: !self.whole, fraction: ONE - fraction },
+        }
+    }
+
+    /// The sum; an error beyond about 38 digits.
+    pub fn plus(self, other: Self) -> Result<Self> {
+        let fraction = self.fraction + other.fraction;
+        let whole = self.whole.checked_add(other.whole).and_then(|whole| whole.checked_add((fraction >= ONE).into()));
+        Ok(Self {
+            whole: whole.ok_or_else(|| Error::new("the sum overflows"))?,
+            fraction: if fraction >= ONE { fraction - ONE } else { fraction },
+        })
+    }
+
+    /// The difference; an error beyond about 38 digits.
+    pub fn minus(self, other: Self) -> Result<Self> {
+        self.plus(other.negated())
+    }
+
+    /// The number itself if a 64-bit integer can hold its whole part; otherwise an error.
+    pub fn within_64_bits(self) -> Result<Self> {
+        i64::try_from(self.whole).map(|_| self).map_err(|_| Error(format!("the sum {self} overflows 64 bits")))
+    }
+
+    /// The greatest integer that is not above the number.
+    pub fn floor(self) -> i128 {
+        self.whole
+    }
+}
+
+impl From<i64> for Decimal {
+    fn from(whole: i64) -> Self {
+        Self { whole: whole.into(), fraction: 0 }
+    }
+}
+
+impl fmt::Display for Decimal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self { whole, fraction: 0 } => write!(f, "{whole}"),
+            Self { whole: ..0, .. } => write!(f, "-{}", self.negated()),
+            Self { whole, fraction } => write!(f, "{whole}.{}", format!("{fraction:018}").trim_end_matches('0')),
+        }
+    }
+}
+
+impl Cell for Decimal {
+    fn with_bytes<R>(&self, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
+        match i64::try_from(self.whole) {
+            Ok(whole) if self.fraction == 0 => whole.with_bytes(take),
+            _ => self.to_string().with_bytes(take),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Decimal;
+
+    #[test]
+    fn numbers_read_exactly_or_not_at_all() {
+        let read = |text: &str| Decimal::parse(text.as_bytes()).map(|number| number.to_string()).ok();
+        for (text, shown) in [
+            ("007", "7"),
+            (" -1.50 ", "-1.5"),
+            ("+.25", "0.25"),
+            ("-0", "0"),
+            ("1.2E3", "1200"),
+            ("-9223372036854775809", "-9223372036854775809"),
+        ] {
+            assert_eq!(read(text).as_deref(), Some(shown));
+        }
+        for text in ["", "-", ".", "1,5", "1e", "NaN", "0x10", "1e30", "1e-19", "1 2", "--1"] {
+            assert_eq!(read(text), None, "{text}");
+        }
+    }
+}

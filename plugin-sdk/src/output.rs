@@ -1,0 +1,224 @@
+//! Collects what a plugin emits, as columns.
+//!
+//! Bytes that lie in the input are not copied: a span points at them. A key or value that is the
+//! same as the one before takes no room at all.
+
+use crate::wire::{self, NULL, RowError};
+use crate::{Cell, Error, Record};
+
+const INHERIT: u64 = u64::MAX;
+const KEYS: usize = 1 << 30;
+const VALUES: usize = 2 << 30;
+
+/// A list that leaves out the repeats at its end.
+struct Repeating<T> {
+    items: Vec<T>,
+    last: T,
+    unset: T,
+}
+
+impl<T: Copy + PartialEq> Repeating<T> {
+    fn new(unset: T) -> Self {
+        Self { items: Vec::new(), last: unset, unset }
+    }
+
+    #[inline(always)]
+    fn set(&mut self, row: usize, item: T) {
+        if item != self.last {
+            if self.items.len() != row {
+                self.fill(row);
+            }
+            self.items.push(item);
+            self.last = item;
+        }
+    }
+
+    #[cold]
+    fn fill(&mut self, rows: usize) {
+        self.items.resize(rows, self.last);
+    }
+
+    /// Sets one row, and leaves the next ones unset.
+    fn set_once(&mut self, row: usize, item: T) {
+        self.truncate(row);
+        self.items.resize(row, self.unset);
+        self.items.extend([item, self.unset]);
+        self.last = self.unset;
+    }
+
+    fn truncate(&mut self, rows: usize) {
+        self.items.truncate(rows);
+        self.last = self.items.last().copied().unwrap_or(self.unset);
+    }
+}
+
+/// Where a plugin emits its records.
+pub struct Output {
+    /// The address and length of the input's key buffer and value buffer.
+    input: [(usize, usize); 2],
+    data: Vec<u8>,
+    keys: Repeating<u64>,
+    values: Repeating<u64>,
+    headers: Repeating<u64>,
+    timestamps: Repeating<i64>,
+    parents: Vec<u32>,
+    errors: Vec<RowError>,
+    pub(crate) parent: u32,
+}
+
+impl Output {
+    /// With `input`, the output may point into it.
+    pub(crate) fn new(input: Option<&wire::Records>) -> Self {
+        let place = |column: &wire::Column| (column.data.as_ptr().addr(), column.data.len().min(KEYS - 1));
+        Self {
+            input: input.map_or([(0, 0); 2], |input| [place(&input.keys), place(&input.values)]),
+            data: Vec::new(),
+            keys: Repeating::new(INHERIT),
+            values: Repeating::new(INHERIT),
+            headers: Repeating::new(INHERIT),
+            timestamps: Repeating::new(i64::MIN),
+            parents: Vec::new(),
+            errors: Vec::new(),
+            parent: 0,
+        }
+    }
+
+    /// Emits a record. In a transform it keeps the input's timestamp, headers and origin.
+    #[inline(always)]
+    pub fn emit(&mut self, key: impl Cell, value: impl Cell) -> Emitted<'_> {
+        let (key, value) = (self.place(key, self.keys.last), self.place(value, self.values.last));
+        self.push(key, value)
+    }
+
+    /// Emits a record with a new value. In a transform it keeps the input's key; elsewhere its key is null.
+    #[inline(always)]
+    pub fn emit_value(&mut self, value: impl Cell) -> Emitted<'_> {
+        let value = self.place(value, self.values.last);
+        self.push(INHERIT, value)
+    }
+
+    /// Emits a record with a new key. In a transform it keeps the input's value; elsewhere its value is null.
+    #[inline(always)]
+    pub fn emit_key(&mut self, key: impl Cell) -> Emitted<'_> {
+        let key = self.place(key, self.keys.last);
+        self.push(key, INHERIT)
+    }
+
+    /// In a transform: emits the input record as it is.
+    #[inline(always)]
+    pub fn keep(&mut self) -> Emitted<'_> {
+        self.push(INHERIT, INHERIT)
+    }
+
+    /// Fails one record of several, under the step's `on_error`, and goes on with the others.
+    pub fn reject(&mut self, record: Record<'_>, error: impl Into<Error>) {
+        self.errors.push(RowError::new(record.error_row(), error.into()));
+    }
+
+    #[inline(always)]
+    fn push(&mut self, key: u64, value: u64) -> Emitted<'_> {
+        let row = self.parents.len();
+        self.keys.set(row, key);
+        self.values.set(row, value);
+        self.parents.push(self.parent);
+        Emitted { output: self, row }
+    }
+
+    /// The span of a cell, given that of the cell before it.
+    #[inline(always)]
+    fn place(&mut self, cell: impl Cell, before: u64) -> u64 {
+        cell.with_bytes(
+            #[inline(always)]
+            |bytes| {
+                let Some(bytes) = bytes else { return NULL };
+                // A slice that starts inside a buffer is part of it, and so ends inside it.
+                let within = |(start, len): (usize, usize)| {
+                    Some(bytes.as_ptr().addr().wrapping_sub(start)).filter(|&offset| offset < len)
+                };
+                if let Some(offset) = within(self.input[1]) {
+                    return wire::span(VALUES | offset, bytes.len());
+                }
+                if let Some(offset) = within(self.input[0]) {
+                    return wire::span(KEYS | offset, bytes.len());
+                }
+                let repeats = bytes.len() <= 8 && (before >> 32) as usize == bytes.len();
+                match self.data.get(before as u32 as usize..).and_then(|old| old.get(..bytes.len())) {
+                    Some(old) if repeats && old == bytes => before,
+                    _ => self.copy(bytes),
+                }
+            },
+        )
+    }
+
+    fn copy(&mut self, bytes: &[u8]) -> u64 {
+        self.data.extend_from_slice(bytes);
+        wire::span(self.data.len() - bytes.len(), bytes.len())
+    }
+
+    /// Runs one record's or key's code. If it fails, what it emitted is taken back.
+    #[inline(always)]
+    pub(crate) fn attempt<T>(
+        &mut self,
+        error_row: usize,
+        run: impl FnOnce(&mut Self) -> crate::Result<T>,
+    ) -> Option<T> {
+        let (rows, errors) = (self.parents.len(), self.errors.len());
+        run(self).map_err(|error| self.take_back(rows, errors, RowError::new(error_row, error))).ok()
+    }
+
+    #[cold]
+    fn take_back(&mut self, rows: usize, errors: usize, error: RowError) {
+        self.parents.truncate(rows);
+        self.keys.truncate(rows);
+        self.values.truncate(rows);
+        if self.headers.items.len() > rows {
+            self.headers.set_once(rows, INHERIT);
+        }
+        if self.timestamps.items.len() > rows {
+            self.timestamps.set_once(rows, i64::MIN);
+        }
+        self.errors.truncate(errors);
+        self.errors.push(error);
+    }
+
+    pub(crate) fn finish(mut self, with_parents: bool) -> wire::Output {
+        let count = self.parents.len();
+        self.headers.truncate(count);
+        self.timestamps.truncate(count);
+        wire::Output {
+            count: count as u32,
+            data: self.data,
+            keys: self.keys.items,
+            values: self.values.items,
+            headers: self.headers.items,
+            timestamps: self.timestamps.items,
+            parents: if with_parents { self.parents } else { Vec::new() },
+            errors: self.errors,
+        }
+    }
+}
+
+/// The record that was just emitted.
+pub struct Emitted<'a> {
+    output: &'a mut Output,
+    row: usize,
+}
+
+impl Emitted<'_> {
+    /// Sets its timestamp, in milliseconds since the Unix epoch. Event-time windows go by it.
+    pub fn timestamp(self, timestamp: i64) -> Self {
+        self.output.timestamps.set_once(self.row, timestamp);
+        self
+    }
+
+    /// Replaces its headers.
+    pub fn headers<N: AsRef<[u8]>, V: Cell>(self, headers: impl IntoIterator<Item = (N, V)>) -> Self {
+        let data = &mut self.output.data;
+        let start = data.len();
+        headers
+            .into_iter()
+            .for_each(|(name, value)| value.with_bytes(|value| wire::push_header(data, name.as_ref(), value)));
+        self.output.headers.set_once(self.row, wire::span(start, data.len() - start));
+        self
+    }
+}

@@ -1,0 +1,99 @@
+//! Splits text at white space, 64 bytes at a time.
+//!
+//! Every turn of a guest's loop pays for a deadline check, so a loop over single bytes is slow.
+//! Here one mask gives the edges of all the words in a block.
+
+const BLOCK: usize = 64;
+
+pub struct Words<'a> {
+    /// The text, and whatever follows it, which saves copying its last block.
+    padded: &'a [u8],
+    len: usize,
+    /// Where the next block starts.
+    next: usize,
+    /// A bit for each place in the current block at which a word starts or ends.
+    edges: u64,
+    /// 1 if the current block ends inside a word.
+    carry: u64,
+}
+
+impl<'a> Words<'a> {
+    #[inline(always)]
+    pub fn new(padded: &'a [u8], len: usize) -> Self {
+        Self { padded, len, next: 0, edges: 0, carry: 0 }
+    }
+
+    #[inline(always)]
+    fn edge(&mut self) -> Option<usize> {
+        while self.edges == 0 {
+            let left = self.len.checked_sub(self.next)?;
+            let rest = &self.padded[self.next..];
+            let spaces = rest.first_chunk().map_or_else(|| short_spaces(rest), spaces);
+            let inside = !spaces & if left < BLOCK { (1 << left) - 1 } else { u64::MAX };
+            (self.edges, self.carry) = (inside ^ (inside << 1 | self.carry), inside >> (BLOCK - 1));
+            self.next += BLOCK;
+        }
+        Some(self.take_edge())
+    }
+
+    #[inline(always)]
+    fn take_edge(&mut self) -> usize {
+        let edge = self.next - BLOCK + self.edges.trailing_zeros() as usize;
+        self.edges &= self.edges - 1;
+        edge
+    }
+}
+
+impl<'a> Iterator for Words<'a> {
+    type Item = &'a [u8];
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let has_two_edges = self.edges & self.edges.wrapping_sub(1) != 0;
+        let (start, end) =
+            if has_two_edges { (self.take_edge(), self.take_edge()) } else { (self.edge()?, self.edge()?) };
+        Some(&self.padded[start..end])
+    }
+}
+
+#[cold]
+fn short_spaces(rest: &[u8]) -> u64 {
+    let mut block = [0; BLOCK];
+    block[..rest.len()].copy_from_slice(rest);
+    spaces(&block)
+}
+
+/// A bit for each byte that is a space, or from tab to carriage return.
+#[cfg(all(target_arch = "wasm32", target_feature = "simd128"))]
+#[inline(always)]
+fn spaces(block: &[u8; BLOCK]) -> u64 {
+    use std::arch::wasm32::*;
+    let lane = |index: usize| {
+        // SAFETY: the 16 bytes are inside the block, and the load needs no alignment.
+        let bytes = unsafe { v128_load(block[16 * index..].as_ptr().cast()) };
+        let is_control = u8x16_le(u8x16_sub(bytes, u8x16_splat(b'\t')), u8x16_splat(b'\r' - b'\t'));
+        u64::from(u8x16_bitmask(v128_or(is_control, u8x16_eq(bytes, u8x16_splat(b' '))))) << (16 * index)
+    };
+    lane(0) | lane(1) | lane(2) | lane(3)
+}
+
+#[cfg(not(all(target_arch = "wasm32", target_feature = "simd128")))]
+fn spaces(block: &[u8; BLOCK]) -> u64 {
+    block.iter().rev().fold(0, |mask, byte| mask << 1 | u64::from(matches!(byte, b' ' | b'\t'..=b'\r')))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn words_cross_blocks_and_stop_at_the_texts_end() {
+        let text: Vec<u8> = (0..400_u32)
+            .map(|n| [b'a', b' ', 0xff, b'b', b'\n', b'c'][(n * n % 97 % 6) as usize])
+            .chain([b'x'; 200])
+            .collect();
+        for (start, len) in (0..400).step_by(7).flat_map(|start| (0..200).map(move |len| (start, len))) {
+            let expected = text[start..start + len].split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+            assert!(super::Words::new(&text[start..], len).eq(expected.clone()), "{start}+{len}");
+            assert!(super::Words::new(&text[start..start + len], len).eq(expected), "{start}+{len}, unpadded");
+        }
+    }
+}

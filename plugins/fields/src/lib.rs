@@ -1,0 +1,159 @@
+//! Parses each value into fields, and builds a key, a value and a timestamp from templates.
+
+mod json;
+mod split;
+mod template;
+mod time;
+
+use std::cell::RefCell;
+
+use weir_sdk::prelude::*;
+
+use self::split::Splitter;
+use self::template::{Field, Template};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Config {
+    separator: Option<String>,
+    /// Fields may stand in double quotes, as in RFC 4180. The separator then defaults to a comma.
+    #[serde(default)]
+    csv: bool,
+    #[serde(default)]
+    json: bool,
+    key: Option<Value>,
+    value: Option<Value>,
+    timestamp: Option<Value>,
+    /// The unit of a `timestamp` that is a number.
+    #[serde(default)]
+    timestamp_unit: time::Unit,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "Config")]
+struct Fields {
+    /// `None` for JSON.
+    splitter: Option<Splitter>,
+    /// For the key, the value and the timestamp.
+    templates: [Option<Template>; 3],
+    unit: time::Unit,
+    /// Kept only so that no record allocates.
+    scratch: RefCell<(split::Row, [Vec<u8>; 3])>,
+}
+
+impl TryFrom<Config> for Fields {
+    type Error = String;
+
+    fn try_from(config: Config) -> Result<Self, String> {
+        let separator = match (config.separator, config.csv, config.json) {
+            (Some(separator), _, false) if separator.is_empty() => {
+                return Err("`separator` is empty; give at least one character".to_owned());
+            }
+            (Some(separator), _, false) => Some(separator),
+            (None, true, false) => Some(",".to_owned()),
+            (None, false, true) => None,
+            _ => return Err("give either `separator: TEXT` or `json: true`".to_owned()),
+        };
+        let parse = |name: &str, text: Option<Value>| {
+            text.map(|text| Template::parse(text, config.json).map_err(|why| format!("in `{name}`: {why}"))).transpose()
+        };
+        let templates =
+            [parse("key", config.key)?, parse("value", config.value)?, parse("timestamp", config.timestamp)?];
+        let needed = templates.iter().flatten().map(Template::columns).max().unwrap_or(0);
+        let splitter = separator.map(|separator| Splitter::new(separator, config.csv, needed));
+        Ok(Self { splitter, templates, unit: config.timestamp_unit, scratch: RefCell::default() })
+    }
+}
+
+impl Transform for Fields {
+    const READS: Parts = Parts::VALUE;
+
+    fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
+        let (text, (row, buffers)) = (record.bytes()?, &mut *self.scratch.borrow_mut());
+        if let Some(splitter) = &self.splitter {
+            splitter.split(text, row)?;
+        }
+        let field = |field: &Field| match field {
+            Field::Column(index) => row.get(text, *index),
+            Field::Path(path) => json::get(text, path),
+        };
+        let mut parts = self
+            .templates
+            .iter()
+            .zip(buffers)
+            .map(|(template, buffer)| template.as_ref().map(|template| template.render(field, buffer)).transpose());
+        let mut next = || parts.next().unwrap_or(Ok(None));
+        let (key, value, timestamp) = (next()?, next()?, next()?);
+        let emitted = match (key, value) {
+            (Some(key), Some(value)) => out.emit(key, value),
+            (Some(key), None) => out.emit_key(key),
+            (None, Some(value)) => out.emit_value(value),
+            (None, None) => out.keep(),
+        };
+        if let Some(timestamp) = timestamp {
+            emitted.timestamp(time::parse(&timestamp, self.unit)?);
+        }
+        Ok(())
+    }
+}
+
+export_transform!(Fields);
+
+#[cfg(test)]
+mod tests {
+    use weir_sdk::testing::{Driver, Item};
+
+    use super::*;
+
+    fn run(config: Value, value: &str) -> Result<Item> {
+        Ok(Driver::<Fields>::new(config)?.transform([("old", value)])?.remove(0))
+    }
+
+    #[test]
+    fn splits_at_a_separator() -> Result<()> {
+        assert_eq!(run(json!({"separator": "|", "key": "{0}:{2}", "value": "{1}"}), "a||c|d")?, ("a:c", ""));
+        assert_eq!(run(json!({"separator": "::", "value": "{{{1}}}"}), "a::b")?, ("old", "{b}"));
+        assert_eq!(
+            run(json!({"separator": ",", "key": "{3}"}), "a,b"),
+            Err(Error::new("no field 3 in a value of 2 fields"))
+        );
+        Ok(())
+    }
+
+    #[test]
+    fn reads_quoted_csv() -> Result<()> {
+        assert_eq!(
+            run(json!({"csv": true, "key": "{0}", "value": "{1}/{2}"}), r#""a,b","say ""hi""","#)?,
+            ("a,b", r#"say "hi"/"#)
+        );
+        assert!(run(json!({"csv": true, "key": "{0}"}), r#""a,b"#).is_err());
+        Ok(())
+    }
+
+    #[test]
+    fn follows_json_paths() -> Result<()> {
+        let value = r#"{"user": {"id": 7, "tags": ["x", "é\n"]}, "n": 1.50}"#;
+        assert_eq!(
+            run(json!({"json": true, "key": "{user.id}", "value": "{user.tags.1}{n}"}), value)?,
+            ("7", "é\n1.50")
+        );
+        assert_eq!(
+            run(json!({"json": true, "key": "{user.name}"}), value),
+            Err(Error::new("no field `user.name` in the value"))
+        );
+        assert!(run(json!({"json": true, "key": "{n}"}), r#"{"n": 1} x"#).is_err());
+        Ok(())
+    }
+
+    #[test]
+    fn sets_the_timestamp() -> Result<()> {
+        let time = |unit, value| {
+            run(json!({"separator": ",", "timestamp": "{0}", "timestamp_unit": unit}), value).map(|item| item.timestamp)
+        };
+        assert_eq!(time("ms", "1500")?, 1500);
+        assert_eq!(time("s", "1.5")?, 1500);
+        assert_eq!(time("ms", "1970-01-01T01:00:01.5+01:00")?, 1500);
+        assert!(time("ms", "yesterday").is_err());
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! Splits a value at a separator, as far as the templates need.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use memchr::memmem::Finder;
+use weir_sdk::prelude::*;
+
+pub struct Splitter {
+    separator: Finder<'static>,
+    csv: bool,
+    needed: usize,
+}
+
+/// Where each field lies, and whether it holds doubled quotes.
+#[derive(Default)]
+pub struct Row(Vec<(Range<usize>, bool)>);
+
+impl Splitter {
+    pub fn new(separator: String, csv: bool, needed: usize) -> Self {
+        Self { separator: Finder::new(&separator).into_owned(), csv, needed }
+    }
+
+    #[inline(always)]
+    fn find(&self, text: &[u8]) -> Option<usize> {
+        match self.separator.needle() {
+            &[byte] => memchr::memchr(byte, text),
+            _ => self.separator.find(text),
+        }
+    }
+
+    #[inline(always)]
+    pub fn split(&self, text: &[u8], Row(fields): &mut Row) -> Result<()> {
+        fields.clear();
+        let mut start = 0;
+        while start <= text.len() && fields.len() < self.needed {
+            let end;
+            if self.csv && text.get(start) == Some(&b'"') {
+                let (close, has_quotes) = closing_quote(text, start + 1)
+                    .ok_or_else(|| Error::new(format!("the quote of field {} is never closed", fields.len())))?;
+                end = close + 1;
+                if end < text.len() && !text[end..].starts_with(self.separator.needle()) {
+                    bail!("field {} has text after its closing quote", fields.len());
+                }
+                fields.push((start + 1..close, has_quotes));
+            } else {
+                end = self.find(&text[start..]).map_or(text.len(), |length| start + length);
+                fields.push((start..end, false));
+            }
+            start = end + self.separator.needle().len();
+        }
+        Ok(())
+    }
+}
+
+/// Also says whether any doubled quote came before it.
+fn closing_quote(text: &[u8], start: usize) -> Option<(usize, bool)> {
+    let mut from = start;
+    loop {
+        let quote = from + memchr::memchr(b'"', &text[from..])?;
+        if text.get(quote + 1) != Some(&b'"') {
+            return Some((quote, from > start));
+        }
+        from = quote + 2;
+    }
+}
+
+impl Row {
+    #[inline(always)]
+    pub fn get<'a>(&self, text: &'a [u8], index: usize) -> Result<Cow<'a, [u8]>> {
+        match self.0.get(index) {
+            Some((range, false)) => Ok(Cow::Borrowed(&text[range.clone()])),
+            Some((range, true)) => Ok(Cow::Owned(
+                text[range.clone()]
+                    .split_inclusive(|&byte| byte == b'"')
+                    .enumerate()
+                    .filter(|(piece, _)| piece % 2 == 0)
+                    .flat_map(|(_, piece)| piece)
+                    .copied()
+                    .collect(),
+            )),
+            None => bail!("no field {index} in a value of {} fields", self.0.len()),
+        }
+    }
+}

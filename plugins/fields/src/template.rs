@@ -1,0 +1,85 @@
+//! Text with fields in braces, such as `{0}:{2}` or `{user.id}`. `{{` and `}}` are single braces.
+
+use std::borrow::Cow;
+
+use weir_sdk::prelude::*;
+
+pub enum Field {
+    Column(usize),
+    Path(Vec<String>),
+}
+
+enum Part {
+    Text(String),
+    Field(Field),
+}
+
+pub struct Template(Vec<Part>);
+
+impl Template {
+    pub fn parse(written: Value, is_json: bool) -> Result<Self, String> {
+        let written = match written {
+            Value::String(text) => text,
+            Value::Array(_) | Value::Object(_) => {
+                return Err("expected text; put quotes around a template, as in \"{0}\"".to_owned());
+            }
+            scalar => scalar.to_string(),
+        };
+        let (mut parts, mut text, mut rest) = (Vec::new(), String::new(), &*written);
+        while let Some(first) = rest.chars().next() {
+            // A brace before a quote opens a JSON object, not a field.
+            if first != '{' || rest.starts_with("{{") || rest[1..].trim_start().starts_with('"') {
+                text.push(first);
+                rest = rest.strip_prefix("{{").or(rest.strip_prefix("}}")).unwrap_or(&rest[first.len_utf8()..]);
+                continue;
+            }
+            let (name, after) = rest[1..]
+                .split_once('}')
+                .ok_or("a `{` is never closed; add `}`, or write `{{` for the brace itself")?;
+            let field = match name.parse() {
+                _ if is_json && !name.is_empty() => Field::Path(name.split('.').map(str::to_owned).collect()),
+                Ok(index @ ..=0xffff) => Field::Column(index),
+                _ => {
+                    return Err(format!(
+                        "{{{name}}} is not a field; write a number from 0 with a separator, or a name with `json: true`"
+                    ));
+                }
+            };
+            parts.extend([Part::Text(std::mem::take(&mut text)), Part::Field(field)]);
+            rest = after;
+        }
+        parts.push(Part::Text(text));
+        parts.retain(|part| !matches!(part, Part::Text(text) if text.is_empty()));
+        Ok(Self(parts))
+    }
+
+    /// How many columns a value must be split into.
+    pub fn columns(&self) -> usize {
+        self.0
+            .iter()
+            .map(|part| if let Part::Field(Field::Column(index)) = part { index + 1 } else { 0 })
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// A template that is one field gives a slice of the input, which is never copied.
+    #[inline(always)]
+    pub fn render<'a: 'b, 'b>(
+        &self,
+        get: impl Fn(&Field) -> Result<Cow<'a, [u8]>>,
+        buffer: &'b mut Vec<u8>,
+    ) -> Result<Cow<'b, [u8]>> {
+        if let [Part::Field(field)] = &self.0[..] {
+            return get(field);
+        }
+        buffer.clear();
+        for part in &self.0 {
+            match part {
+                Part::Text(text) if text.len() == 1 => buffer.push(text.as_bytes()[0]),
+                Part::Text(text) => buffer.extend_from_slice(text.as_bytes()),
+                Part::Field(field) => buffer.extend_from_slice(&get(field)?),
+            }
+        }
+        Ok(Cow::Borrowed(buffer))
+    }
+}
