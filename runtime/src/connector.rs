@@ -21,8 +21,6 @@ pub struct Context {
     pub interval: Millis,
     /// The first Kafka source's cluster.
     pub cluster: Option<Cluster>,
-    /// Whether positions are kept in a ledger; false with `checkpoint: none`.
-    pub checkpointed: bool,
     /// Whether the run stops at the end of what the sources hold now.
     pub until_end: bool,
 }

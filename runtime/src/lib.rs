@@ -3,19 +3,29 @@
 //! The library exists for the binary; [`main`] is all that it exports. `docs/architecture.md`
 //! explains how the modules fit together.
 
+mod authoring;
 mod batch;
+mod cli;
+mod config;
 mod connector;
 mod crash;
 mod database;
+mod engine;
 mod fault;
 mod kafka;
+mod ledger;
+mod plugin;
 mod sink;
 mod source;
+mod state;
+mod step;
+mod supervisor;
+mod testing;
 mod volume;
 mod webhdfs;
 mod yaml;
 
 /// Runs the command line and returns its exit code.
 pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::SUCCESS
+    cli::main()
 }

@@ -1,6 +1,8 @@
 //! A run of records that travel together.
 
+use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -30,7 +32,7 @@ impl fmt::Display for Partition {
 }
 
 /// The window whose firing gave a record.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Window {
     pub start: Timestamp,
     pub end: Timestamp,
@@ -98,6 +100,21 @@ impl Chunk {
     /// The given rows, as a view of the same buffers.
     pub fn select(&self, rows: &[u32]) -> Self {
         self.derive(self.keys.select(rows), self.values.select(rows), rows.to_vec())
+    }
+
+    /// The given rows, in buffers that hold nothing else.
+    pub fn copy(&self, rows: &[u32]) -> Self {
+        let mut copy = ChunkBuilder::new(self.origin().cloned(), self.window());
+        rows.iter().for_each(|&row| copy.push(self.record(row as usize)));
+        copy.finish()
+    }
+
+    /// A run of rows, as a view of the same buffers.
+    pub fn slice(&self, rows: Range<usize>) -> Cow<'_, Self> {
+        if rows.len() == self.len() {
+            return Cow::Borrowed(self);
+        }
+        Cow::Owned(self.select(&rows.map(|row| row as u32).collect::<Vec<_>>()))
     }
 
     /// The chunk's meta, made its own and with exactly one row per record.
@@ -170,12 +187,24 @@ impl Chunk {
         (0..self.len()).map(|row| self.record(row))
     }
 
+    /// The record to name when a chunk is too large.
+    pub fn largest(&self) -> Record<'_> {
+        self.records().max_by_key(Record::size).unwrap_or_default()
+    }
+
     /// Names a record for a message: by its origin if it has one, or else by its key.
     pub fn describe(&self, row: usize) -> String {
         match self.origin() {
             Some(origin) => format!("{origin} offset {}", self.record(row).offset),
             None => format!("key {}", crate::fault::quoted(self.keys.get(row))),
         }
+    }
+}
+
+impl Record<'_> {
+    /// The bytes of the key, the value and the headers.
+    pub fn size(&self) -> usize {
+        self.key.map_or(0, <[u8]>::len) + self.value.map_or(0, <[u8]>::len) + self.headers.len()
     }
 }
 

@@ -21,33 +21,34 @@ struct Head {
 }
 
 pub fn encode(chunk: &Chunk) -> Vec<u8> {
-    encode_rows(chunk, 0..chunk.len())
+    encode_rows(&[], chunk, 0..chunk.len())
 }
 
-/// Encodes a chunk as pieces of about `limit` bytes. A larger record gets a piece to itself.
-pub fn encode_pieces(chunk: &Chunk, limit: usize) -> Vec<Vec<u8>> {
+/// Encodes a chunk as pieces of about `limit` bytes, each after `prefix`. A larger record gets a
+/// piece to itself.
+pub fn encode_pieces(prefix: &[u8], chunk: &Chunk, limit: usize) -> Vec<Vec<u8>> {
     let mut pieces = Vec::new();
     let (mut start, mut bytes) = (0, 0);
     for (row, record) in chunk.records().enumerate() {
-        let size = record.key.map_or(0, <[u8]>::len) + record.value.map_or(0, <[u8]>::len) + record.headers.len() + 16;
+        let size = record.size() + 16;
         if bytes + size > limit && row > start {
-            pieces.push(encode_rows(chunk, start..row));
+            pieces.push(encode_rows(prefix, chunk, start..row));
             (start, bytes) = (row, 0);
         }
         bytes += size;
     }
-    pieces.push(encode_rows(chunk, start..chunk.len()));
+    pieces.push(encode_rows(prefix, chunk, start..chunk.len()));
     pieces
 }
 
-fn encode_rows(chunk: &Chunk, rows: Range<usize>) -> Vec<u8> {
+fn encode_rows(prefix: &[u8], chunk: &Chunk, rows: Range<usize>) -> Vec<u8> {
     let head = Head {
         rows: rows.len() as u32,
         origin: chunk.origin().cloned(),
         window: chunk.window(),
         has_headers: chunk.has_headers(),
     };
-    let mut out = append(vec![VERSION], &head);
+    let mut out = append([prefix, &[VERSION]].concat(), &head);
     put_cells(&mut out, rows.clone().map(|row| chunk.keys.get(row)));
     put_cells(&mut out, rows.clone().map(|row| chunk.values.get(row)));
     if head.has_headers {
@@ -63,6 +64,33 @@ fn encode_rows(chunk: &Chunk, rows: Range<usize>) -> Vec<u8> {
 /// Appends a value in postcard's encoding.
 pub fn append(out: Vec<u8>, value: &impl serde::Serialize) -> Vec<u8> {
     postcard::to_extend(value, out).expect("postcard can write any sized value to a vector")
+}
+
+/// Encodes a stored value behind its format's version.
+pub fn store(version: u8, value: &impl serde::Serialize) -> Vec<u8> {
+    append(vec![version], value)
+}
+
+/// The reverse of [`store`]. `what` names the value in a fault.
+pub fn load<T: serde::de::DeserializeOwned>(what: &str, version: u8, bytes: &[u8]) -> Result<T> {
+    load_prefix(what, version, bytes).map(|(value, _)| value)
+}
+
+/// As [`load`], also giving the bytes after the value.
+pub fn load_prefix<'a, T: serde::de::DeserializeOwned>(
+    what: &str,
+    version: u8,
+    bytes: &'a [u8],
+) -> Result<(T, &'a [u8])> {
+    match bytes.split_first() {
+        Some((&found, _)) if found > version => Err(newer(what, found)),
+        Some((&found, rest)) if found == version => postcard::take_from_bytes(rest).map_err(|_| damaged(what)),
+        _ => Err(damaged(what)),
+    }
+}
+
+pub fn damaged(what: &str) -> Fault {
+    Fault::stop(format!("{what} is damaged")).help("restore the checkpoint from a copy, or delete it to start afresh")
 }
 
 fn put_varint(out: &mut Vec<u8>, mut number: u64) {
@@ -90,7 +118,7 @@ fn put_deltas(out: &mut Vec<u8>, numbers: impl Iterator<Item = i64>) {
 pub fn decode(bytes: &Bytes) -> Result<Chunk> {
     match bytes.first() {
         Some(&version) if version > VERSION => Err(newer("a block of records", version)),
-        _ => try_decode(bytes).ok_or_else(|| Fault::stop("a stored block of records is damaged")),
+        _ => try_decode(bytes).ok_or_else(|| damaged("a block of records")),
     }
 }
 
@@ -180,7 +208,8 @@ mod tests {
     fn pieces_decode_to_the_same_records() {
         for seed in 0..200 {
             let chunk = random_chunk(&mut fastrand::Rng::with_seed(seed));
-            let pieces: Vec<_> = encode_pieces(&chunk, 500).into_iter().map(|p| decode(&p.into()).unwrap()).collect();
+            let pieces: Vec<_> =
+                encode_pieces(&[], &chunk, 500).into_iter().map(|p| decode(&p.into()).unwrap()).collect();
             assert!(pieces.iter().flat_map(Chunk::records).eq(chunk.records()), "seed {seed}");
         }
     }

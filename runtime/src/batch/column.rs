@@ -64,6 +64,23 @@ impl Column {
         self.spans.iter().map(|&span| slice(&self.data, span))
     }
 
+    /// The lengths of all rows, added up.
+    pub fn content_bytes(&self) -> usize {
+        self.spans.iter().map(|&span| if span == Self::NULL { 0 } else { (span >> 32) as usize }).sum()
+    }
+
+    /// Grows to `rows` by repeating the last row.
+    #[must_use]
+    pub fn repeat_last(mut self, rows: usize) -> Self {
+        self.spans.resize(rows, self.spans.last().copied().unwrap_or(Self::NULL));
+        self
+    }
+
+    /// A run of rows, in a buffer that holds nothing else.
+    pub fn copy(&self, rows: std::ops::Range<usize>) -> Self {
+        rows.map(|row| self.get(row)).collect()
+    }
+
     /// The given rows, in the given order, as a view of the same buffer.
     pub fn select(&self, rows: &[u32]) -> Self {
         Self { data: self.data.clone(), spans: rows.iter().map(|&row| self.spans[row as usize]).collect() }

@@ -1,20 +1,43 @@
 //! Records as flat columns: what sources read, plugins exchange and sinks write.
 
+mod block;
 mod chunk;
 pub mod codec;
 mod column;
 pub mod headers;
 
+pub use block::{Block, Label, PIECE_BYTES};
 pub use chunk::{CHUNK_BYTES, Chunk, ChunkBuilder, Meta, Partition, Record, Window};
 pub use column::{Column, ColumnBuilder, Span};
 
 /// Milliseconds since the Unix epoch.
 pub type Timestamp = i64;
 
+/// Before every real time, yet far enough from overflow to add durations to.
+pub const NEVER: Timestamp = -FOREVER;
+/// After every real time, likewise.
+pub const FOREVER: Timestamp = 1 << 61;
+
+/// The last multiple of `step` at or before `time`.
+pub fn round_down(time: Timestamp, step: i64) -> Timestamp {
+    time - time.rem_euclid(step)
+}
+
+/// The first multiple of `step` at or after `time`.
+pub fn round_up(time: Timestamp, step: i64) -> Timestamp {
+    round_down(time + step - 1, step)
+}
+
 /// The wall clock. The engine never reads it: it is told the time.
 pub fn now() -> Timestamp {
     let since_epoch = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     since_epoch.as_millis() as Timestamp
+}
+
+/// A stable number for a name, the same on every machine and in every release.
+pub fn fingerprint(parts: &[&str]) -> u64 {
+    let digest = <sha2::Sha256 as sha2::Digest>::digest(parts.join("\0"));
+    digest[..8].iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 /// Kafka's murmur2 with the top bit cleared, so that keys spread as Java's client spreads them.

@@ -48,6 +48,17 @@ impl Cluster {
         Self { brokers: brokers.join(","), properties }
     }
 
+    /// The most bytes that a client of this cluster will send as one record.
+    pub fn message_limit(&self) -> usize {
+        self.properties.get("message.max.bytes").and_then(|bytes| bytes.parse().ok()).unwrap_or(1_000_000)
+    }
+
+    /// The `Retry` fault for a topic that does not exist.
+    pub fn missing_topic(&self, topic: &str) -> Fault {
+        Fault::retry(format!("topic `{topic}` does not exist on Kafka at {}", self.brokers))
+            .help("create it, or correct its name")
+    }
+
     /// What is wrong with the properties, each naming its key and never its value.
     pub fn objections(&self) -> Vec<String> {
         let objection = |(key, value): (&String, &String)| {

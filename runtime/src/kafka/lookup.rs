@@ -90,8 +90,7 @@ impl Lookup {
 
     /// The `Retry` fault for a topic that does not exist.
     pub fn missing(&self, topic: &str) -> Fault {
-        Fault::retry(format!("topic `{topic}` does not exist on Kafka at {}", self.cluster.brokers))
-            .help("create it, or correct its name")
+        self.cluster.missing_topic(topic)
     }
 
     /// The ids and partition counts of distinct topics. A missing topic is left out.

@@ -17,7 +17,7 @@ use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerCon
 use rdkafka::{ClientContext, Message, TopicPartitionList, bindings as rd};
 
 use super::{Cluster, Listener};
-use crate::batch::{Chunk, Record, headers};
+use crate::batch::{Chunk, Record, Timestamp, headers};
 use crate::fault::{Fault, Result, quoted};
 
 /// A transaction begins only when its records are ready, so this bounds the broker's work alone.
@@ -138,18 +138,52 @@ impl Producer {
         self.inner.begin_transaction().map_err(|error| self.fault("begin a transaction", &error))
     }
 
-    /// Sends a chunk. What a window emitted gets its bounds as headers.
-    pub fn send_chunk(&mut self, target: Target<'_>, chunk: &Chunk) -> Result<()> {
+    /// Sends a chunk. A window's bounds, and the batch time if given, become headers.
+    pub fn send_chunk(&mut self, target: Target<'_>, chunk: &Chunk, batch: Option<Timestamp>) -> Result<()> {
         let topic = self.topic(target)?;
-        let Some(window) = chunk.window() else {
+        let window = chunk.window();
+        let times = [
+            ("weir.window.start", window.map(|w| w.start)),
+            ("weir.window.end", window.map(|w| w.end)),
+            ("weir.batch.time", batch),
+        ];
+        let times: Vec<_> =
+            times.into_iter().filter_map(|(name, time)| Some((name.as_bytes(), time?.to_string()))).collect();
+        if times.is_empty() {
             return chunk.records().try_for_each(|record| self.produce(topic, target, record));
-        };
-        let mut bounds = Vec::new();
-        headers::push(&mut bounds, b"weir.window.start", Some(window.start.to_string().as_bytes()));
-        headers::push(&mut bounds, b"weir.window.end", Some(window.end.to_string().as_bytes()));
+        }
+        let mut packed = Vec::new();
         chunk.records().try_for_each(|record| {
-            self.produce(topic, target, Record { headers: &[record.headers, &bounds].concat(), ..record })
+            packed.clear();
+            // Times that an earlier pipeline added would be taken for this one's.
+            let kept = headers::iter(record.headers).filter(|(name, _)| times.iter().all(|(own, _)| own != name));
+            let added = times.iter().map(|(name, time)| (*name, Some(time.as_bytes())));
+            kept.chain(added).for_each(|(name, value)| headers::push(&mut packed, name, value));
+            self.produce(topic, target, Record { headers: &packed, ..record })
         })
+    }
+
+    /// Waits for a topic to exist. Asking makes it, on a broker that is set to.
+    pub fn await_topic(&self, topic: &str) -> Result<()> {
+        let asked = Instant::now();
+        loop {
+            let doing = format!("look up topic `{topic}`");
+            let metadata = self
+                .inner
+                .client()
+                .fetch_metadata(Some(topic), super::PATIENCE)
+                .map_err(|error| self.fault(&doing, &error))?;
+            match metadata.topics().first().and_then(|topic| topic.error()).map(Code::from) {
+                None => return Ok(()),
+                Some(Code::UnknownTopicOrPartition | Code::LeaderNotAvailable)
+                    if asked.elapsed() < super::PATIENCE / 2 =>
+                {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+                Some(Code::UnknownTopicOrPartition) => return Err(self.cluster.missing_topic(topic)),
+                Some(code) => return Err(self.fault(&doing, &KafkaError::MetadataFetch(code))),
+            }
+        }
     }
 
     /// Sends one record. A timestamp of 0 stands for now.
@@ -173,10 +207,7 @@ impl Producer {
         let handle = NonNull::new(handle).ok_or_else(invalid)?;
         self.topics.insert(target.topic.to_owned(), Topic { handle, writer: target.writer.to_owned() });
         // Unasked, librdkafka may take up to a second to look for a new topic's leaders.
-        self.inner
-            .client()
-            .fetch_metadata(Some(target.topic), super::PATIENCE)
-            .map_err(|error| self.fault("look up a topic", &error))?;
+        self.await_topic(target.topic)?;
         Ok(handle)
     }
 
@@ -190,9 +221,7 @@ impl Producer {
                     self.check_reports()?;
                 }
                 Code::MessageSizeTooLarge => {
-                    let size =
-                        record.key.map_or(0, <[u8]>::len) + record.value.map_or(0, <[u8]>::len) + record.headers.len();
-                    return Err(too_large(target.writer, target.topic, &quoted(record.key), size));
+                    return Err(too_large(target.writer, target.topic, &quoted(record.key), record.size()));
                 }
                 code => {
                     self.inner.poll(Duration::ZERO);

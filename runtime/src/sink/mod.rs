@@ -11,6 +11,7 @@ mod elasticsearch;
 mod exec;
 mod files;
 mod hbase;
+mod kafka;
 mod position;
 mod redis;
 mod render;
@@ -30,6 +31,7 @@ pub const REGISTRY: &[Registration<dyn SinkConfig>] = registry! {
     "redis" => redis::RedisSink,
     "elasticsearch" => elasticsearch::ElasticsearchSink,
     "hbase" => hbase::HBaseSink,
+    "kafka" => kafka::KafkaSinkConfig,
 };
 
 /// A sink's options, as written under its key.
@@ -41,13 +43,20 @@ pub trait SinkConfig: Send + Sync {
 
     fn traits(&self) -> SinkTraits;
 
-    /// The cluster and topic of a Kafka sink, which may then join the ledger's transaction.
-    fn kafka(&self, _context: &Context) -> Option<(Cluster, String)> {
+    /// Where a Kafka sink writes; it may then join the ledger's transaction.
+    fn kafka(&self, _context: &Context) -> Option<KafkaTarget> {
         None
     }
 
     /// Connects, and checks credentials, tables and the like.
     fn open(&self, context: &Context) -> Result<Box<dyn Sink>>;
+}
+
+#[derive(Clone)]
+pub struct KafkaTarget {
+    pub cluster: Cluster,
+    pub topic: String,
+    pub batch_header: bool,
 }
 
 /// What a sink does with entries that it has written before.

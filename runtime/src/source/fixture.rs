@@ -17,7 +17,6 @@ pub fn context(base: &Path) -> Context {
         folder: base.join(".own"),
         interval: Millis(1000),
         cluster: None,
-        checkpointed: true,
         until_end: false,
     }
 }

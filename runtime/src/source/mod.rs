@@ -51,6 +51,11 @@ pub trait SourceConfig: Send + Sync {
         None
     }
 
+    /// The cluster of any Kafka source, which Kafka sinks take as their default.
+    fn cluster(&self) -> Option<Cluster> {
+        self.kafka("").map(|(cluster, _)| cluster)
+    }
+
     /// Called once per run, and again only when a reload changes an option other than the rate.
     fn open(&self, context: &Context) -> Result<Box<dyn Source>>;
 }

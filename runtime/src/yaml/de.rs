@@ -13,11 +13,17 @@ use super::{Mark, Node, Problem, Value};
 impl Node {
     /// Reads the node as a `T`, or adds at least one problem. `name` is the key that holds it.
     pub fn parse<T: DeserializeOwned>(&self, name: &str, problems: &mut Vec<Problem>) -> Option<T> {
+        self.parse_what_fits(name, problems).and_then(|(value, is_whole)| is_whole.then_some(value))
+    }
+
+    /// As [`Node::parse`], but gives what is left without the entries that have problems, if that
+    /// is enough for a `T`; and whether nothing was left out.
+    pub fn parse_what_fits<T: DeserializeOwned>(&self, name: &str, problems: &mut Vec<Problem>) -> Option<(T, bool)> {
         let mut hidden = Vec::new();
         loop {
             let reader = Reader { node: self, name, hidden: &hidden };
             let error = match T::deserialize(reader) {
-                Ok(value) => return hidden.is_empty().then_some(value),
+                Ok(value) => return Some((value, hidden.is_empty())),
                 Err(error) => reader.place(error),
             };
             if !error.echo {

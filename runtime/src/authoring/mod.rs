@@ -1,0 +1,8 @@
+//! `weir new` and `weir build`: from nothing to a plugin's WASM, with no checkout of Weir.
+
+mod build;
+mod scaffold;
+pub mod toolchain;
+
+pub use build::{build, sources};
+pub use scaffold::scaffold;

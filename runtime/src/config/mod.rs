@@ -1,0 +1,281 @@
+//! From a YAML file to a pipeline that is ready to run, or to all that is wrong with it.
+//!
+//! Nothing here touches a server or a checkpoint.
+
+mod entries;
+mod guarantee;
+mod inputs;
+mod options;
+mod steps;
+mod wiring;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use self::entries::{Connector, Entry, NAME_RULE};
+pub use self::guarantee::describe;
+pub use self::inputs::{Inputs, Stamp};
+use self::options::{PipelineOptions, StepOptions};
+use self::wiring::Wiring;
+use crate::batch::fingerprint;
+use crate::connector::{Context, Objection};
+use crate::engine::graph::{self, Home, Pipeline, Route, SinkNode, SourceNode, StepNode};
+use crate::sink::SinkConfig;
+use crate::source::SourceConfig;
+use crate::step::{Operation, Shape, Step, Timing};
+use crate::yaml::{self, Millis, Node, Problem};
+
+/// Everything that is wrong with one file.
+#[derive(Debug)]
+pub struct Invalid {
+    pub path: PathBuf,
+    pub problems: Vec<Problem>,
+}
+
+impl Invalid {
+    pub fn new(path: &Path, mut problems: Vec<Problem>) -> Self {
+        problems.sort_by_key(|problem| problem.at);
+        problems.dedup();
+        Self { path: path.to_owned(), problems }
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = |Problem { at, message }: &Problem| match at.line {
+            0 => format!("error: {}: {message}", self.path.display()),
+            _ => format!("error: {}:{}:{}: {message}", self.path.display(), at.line, at.column),
+        };
+        f.write_str(&self.problems.iter().map(line).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+/// Reads a pipeline's file. `inputs` learns of every file that went into it, even on failure.
+pub fn load(path: &Path, inputs: &mut Inputs) -> Result<Pipeline, Invalid> {
+    inputs.note(path);
+    from_node(yaml::read(path).map_err(|problem| Invalid::new(path, vec![problem]))?, path, inputs)
+}
+
+/// Makes a pipeline from YAML that stands in the file at `path`.
+pub fn from_node(mut root: Node, path: &Path, inputs: &mut Inputs) -> Result<Pipeline, Invalid> {
+    let mut problems = Vec::new();
+    root.expand(&|name| std::env::var(name).ok(), &mut problems);
+    let pipeline = assemble(&root, path, inputs, &mut problems);
+    pipeline.filter(|_| problems.is_empty()).ok_or_else(|| Invalid::new(path, problems))
+}
+
+/// A pipeline with its own settings and no nodes.
+fn frame(root: &Node, options: &PipelineOptions, path: &Path, base: &Path, problems: &mut Vec<Problem>) -> Pipeline {
+    let name = options.name.clone().unwrap_or_else(|| entries::name_from(path));
+    let pipeline = Pipeline {
+        interval: options.batch.interval.map_or(1000, |interval| interval.0),
+        part_bytes: options.batch.part_size.map_or(24 << 20, |size| size.0),
+        delivery: options.delivery,
+        home: Home::Temporary,
+        shards: options.shards.unwrap_or(12),
+        workers: options
+            .workers
+            .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from),
+        cache_dir: base.join(options.cache_dir.clone().unwrap_or_else(|| Path::new(".weir").join(&name))),
+        cache_bytes: options.state_cache.map_or(64 << 20, |size| size.0),
+        drop_state: options.drop_state.clone(),
+        name,
+        sources: Vec::new(),
+        steps: Vec::new(),
+        sinks: Vec::new(),
+    };
+    let mut require = |holds: bool, at: &Node, message: &str| problems.extend((!holds).then(|| at.problem(message)));
+    require(
+        entries::is_valid_name(&pipeline.name),
+        root.near("name"),
+        &format!("this cannot be a pipeline's name; {NAME_RULE}"),
+    );
+    require(
+        pipeline.interval >= 10,
+        root.near("batch").near("interval"),
+        "the `interval` is too short; use 10ms or more",
+    );
+    require(
+        (1..=1 << 30).contains(&pipeline.part_bytes),
+        root.near("batch").near("part_size"),
+        "`part_size` must be from 1B to 1GiB",
+    );
+    require((1..=256).contains(&pipeline.shards), root.near("shards"), "`shards` must be from 1 to 256");
+    require(pipeline.workers > 0, root.near("workers"), "`workers` must be 1 or more");
+    require(options.replication != Some(0), root.near("replication"), "`replication` must be 1 or more");
+    Pipeline { interval: pipeline.interval.max(10), ..pipeline }
+}
+
+fn assemble(root: &Node, path: &Path, inputs: &mut Inputs, problems: &mut Vec<Problem>) -> Option<Pipeline> {
+    let base = path.parent().filter(|base| !base.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let (options, is_sound) = root.parse_what_fits::<PipelineOptions>("", problems)?;
+    let mut pipeline = frame(root, &options, path, base, problems);
+    let items = |key| root.get(key).map_or(&[][..], Node::items).iter();
+    for (key, example) in
+        [("sources", "stdin"), ("sinks", "console")].into_iter().filter(|(key, _)| is_sound && items(key).len() == 0)
+    {
+        problems.push(
+            root.near(key)
+                .problem(format!("the pipeline has no `{key}`; add one, such as `{key}: [{{{example}: {{}}}}]`")),
+        );
+    }
+    let mut sources: Vec<_> = items("sources")
+        .map(|node| entries::connector(node, "source", &["id"], crate::source::REGISTRY, problems))
+        .collect();
+    let mut steps: Vec<_> = items("steps").map(|node| entries::step(node, problems)).collect();
+    let mut sinks: Vec<_> = items("sinks")
+        .map(|node| entries::connector(node, "sink", &["id", "from", "on_error"], crate::sink::REGISTRY, problems))
+        .collect();
+    let source_ids = sources.iter_mut().map(|entry| (entry.node, &mut entry.id, &mut entry.is_numbered));
+    entries::settle_ids(
+        source_ids.chain(steps.iter_mut().map(|entry| (entry.node, &mut entry.id, &mut entry.is_numbered))).collect(),
+        problems,
+    );
+    entries::settle_ids(
+        sinks.iter_mut().map(|entry| (entry.node, &mut entry.id, &mut entry.is_numbered)).collect(),
+        problems,
+    );
+    let wiring = Wiring::resolve(&sources, &steps, &sinks, problems);
+
+    let context = Context {
+        pipeline: pipeline.name.clone(),
+        id: String::new(),
+        base: base.to_owned(),
+        folder: PathBuf::new(),
+        interval: Millis(pipeline.interval),
+        cluster: sources.iter().find_map(|entry| entry.body.as_ref()?.0.cluster()),
+        until_end: false,
+    };
+    pipeline.sources = sources.iter().filter_map(|entry| source_node(entry, &context, problems)).collect();
+    // A sink may take its brokers from a source that has problems of its own.
+    let mut ignored = Vec::new();
+    let sink_problems = if pipeline.sources.len() == sources.len() || context.cluster.is_some() {
+        &mut *problems
+    } else {
+        &mut ignored
+    };
+    pipeline.sinks = sinks
+        .iter()
+        .zip(&wiring.sink_errors)
+        .filter_map(|(entry, &on_error)| sink_node(entry, on_error, &context, sink_problems))
+        .collect();
+    pipeline.steps = step_nodes(&steps, &wiring, pipeline.interval, base, inputs, problems);
+    if !problems.is_empty() {
+        return None;
+    }
+    wiring.connect(&mut pipeline);
+    guarantee::arrange(&mut pipeline, &options, root, base, problems);
+    Some(pipeline)
+}
+
+fn object(options: &Node, objections: Vec<Objection>, problems: &mut Vec<Problem>) {
+    for Objection { key, message } in objections {
+        let at = options.near(key);
+        let named =
+            at.entries().iter().find(|(name, _)| message.contains(&format!("`{}`", name.text().unwrap_or_default())));
+        problems.push(named.filter(|_| options.get(key).is_some()).map_or(at, |(name, _)| name).problem(message));
+    }
+}
+
+fn source_node(
+    entry: &Entry<'_, Connector<'_, dyn SourceConfig>>,
+    context: &Context,
+    problems: &mut Vec<Problem>,
+) -> Option<SourceNode> {
+    let (config, options) = entry.body.clone()?;
+    let context = Context { id: entry.id.clone(), ..context.clone() };
+    object(options, config.check(&context), problems);
+    // The engine applies the rate, so a new one needs no new connection.
+    let mut identity = entry.node.content();
+    let connectors = identity
+        .as_object_mut()
+        .into_iter()
+        .flat_map(|entry| entry.values_mut().filter_map(serde_json::Value::as_object_mut));
+    connectors.for_each(|options| options.retain(|key, _| !key.starts_with("max_rate")));
+    Some(SourceNode { config, context, identity, outputs: Vec::new() })
+}
+
+fn sink_node(
+    entry: &Entry<'_, Connector<'_, dyn SinkConfig>>,
+    on_error: crate::step::OnError,
+    context: &Context,
+    problems: &mut Vec<Problem>,
+) -> Option<SinkNode> {
+    let (config, options) = entry.body.clone()?;
+    let context = Context { id: entry.id.clone(), ..context.clone() };
+    object(options, config.check(&context), problems);
+    let target = config.kafka(&context);
+    let inherited = target.as_ref().map(|target| (&target.cluster.brokers, &target.cluster.properties));
+    Some(SinkNode {
+        fingerprint: fingerprint(&["sink", &entry.id]),
+        identity: serde_json::json!([entry.node.content(), inherited]),
+        route: Route::After,
+        on_error,
+        roots: Vec::new(),
+        slide: context.interval.0,
+        title: String::new(),
+        config,
+        context,
+        target,
+    })
+}
+
+fn step_nodes(
+    entries: &[Entry<'_, StepOptions>],
+    wiring: &Wiring,
+    interval: i64,
+    base: &Path,
+    inputs: &mut Inputs,
+    problems: &mut Vec<Problem>,
+) -> Vec<StepNode> {
+    let mut operations: Vec<_> = entries.iter().map(|entry| steps::operation(entry, base, inputs, problems)).collect();
+    let of_source = Timing { shape: Shape::Batch, slide: interval, by_timestamp: None, in_event_time: false };
+    let (mut timings, mut nodes) = (vec![of_source; entries.len()], Vec::new());
+    for &index in &wiring.order {
+        let (entry, from) = (&entries[index], &wiring.steps[index]);
+        let mut incoming =
+            from.iter().map(|&input| if let graph::Node::Step(step) = input { timings[step] } else { of_source });
+        let input = incoming.next().unwrap_or(of_source);
+        if let Some(other) =
+            incoming.find(|other| (other.slide, other.in_event_time) != (input.slide, input.in_event_time))
+        {
+            let [a, b] = [input, other].map(|timing| {
+                format!("every {}{}", Millis(timing.slide), if timing.in_event_time { " of event time" } else { "" })
+            });
+            problems.push(
+                entry
+                    .node
+                    .near("from")
+                    .problem(format!("one input emits {a} and another {b}; give them windows with the same slide")),
+            );
+        }
+        let Some(options) = &entry.body else { continue };
+        timings[index] = steps::timing(entry.node, options.window.as_ref(), input, problems);
+        let Some(operation) = operations[index].take() else { continue };
+        if matches!(operation, Operation::Cogroup(_)) && from.len().max(entry.from.len()) != 2 {
+            problems.push(
+                entry.node.near("from").problem("a `cogroup` has exactly two inputs; write `from: [LEFT, RIGHT]`"),
+            );
+        }
+        let step = Step {
+            id: entry.id.clone(),
+            operation,
+            timing: timings[index],
+            on_error: wiring.step_errors[index],
+            limits: steps::limits(options),
+        };
+        if entry.is_numbered && step.is_stateful() {
+            problems.push(
+                entry.node.problem("this step's default id is taken, and its state belongs to its id; add an `id`"),
+            );
+        }
+        nodes.push(StepNode {
+            fingerprint: step.fingerprint(),
+            identity: entry.node.content(),
+            roots: Vec::new(),
+            outputs: Vec::new(),
+            step,
+        });
+    }
+    nodes
+}

@@ -1,0 +1,136 @@
+//! The options of a pipeline and of its steps, as YAML has them. Connectors keep their own.
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::engine::graph::Delivery;
+use crate::step::{By, Running};
+use crate::yaml::{Millis, Size};
+
+/// An entry that is read by itself, so that each one's problems are reported.
+type Entry = serde_json::Value;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct PipelineOptions {
+    /// Also the default consumer group. Default: the file's name.
+    pub name: Option<String>,
+    pub batch: BatchOptions,
+    pub delivery: Delivery,
+    /// Default: `kafka` if every source is Kafka, or else the folder `.weir/<name>`.
+    pub checkpoint: Option<Checkpoint>,
+    /// How many parts the work is divided into, which is the most instances that can share it.
+    /// Fixed with the state. Default 12, at most 256.
+    pub shards: Option<u16>,
+    /// The replication factor of the topics that Weir makes. Default: 3, or as many brokers as there are.
+    pub replication: Option<u16>,
+    /// Threads for this pipeline's steps. Default: one per core.
+    pub workers: Option<u16>,
+    /// Where an instance keeps its id and its copy of the state under `checkpoint: kafka`.
+    /// Default `.weir/<name>`.
+    pub cache_dir: Option<PathBuf>,
+    /// Memory for recently used state. Default 64MiB.
+    pub state_cache: Option<Size>,
+    /// Steps and sinks whose stored state is deleted if this file can no longer use it.
+    pub drop_state: Vec<String>,
+    pub sources: Vec<Entry>,
+    pub steps: Vec<Entry>,
+    pub sinks: Vec<Entry>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct BatchOptions {
+    /// Default 1s, least 10ms. Shorter gives lower latency and more commits.
+    pub interval: Option<Millis>,
+    /// A batch that holds more than this in memory commits in parts. Default 24MiB.
+    pub part_size: Option<Size>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Checkpoint {
+    /// In topics on the first source's cluster. More instances can then share the work.
+    Kafka,
+    /// In a local folder, for one process.
+    Dir(PathBuf),
+    /// Nowhere: state is lost when the process ends.
+    None,
+}
+
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OnErrorOption {
+    /// Stop the pipeline, keeping nothing since the last commit.
+    #[default]
+    Fail,
+    /// Count the record and go on.
+    Skip,
+    /// Send the record to the sink with this id, as part of the commit.
+    DeadLetter(String),
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct StepOptions {
+    /// State belongs to the id. Default: the plugin's name.
+    pub id: Option<String>,
+    /// The inputs; a list is a union. Default: the step before, or all sources.
+    pub from: Vec<String>,
+    pub transform: Option<String>,
+    pub reduce: Option<String>,
+    pub update: Option<String>,
+    pub gather: Option<String>,
+    pub cogroup: Option<String>,
+    /// Spreads records by key over this many shards.
+    pub repartition: Option<u32>,
+    pub window: Option<WindowOptions>,
+    pub by: Option<By>,
+    pub running: Option<Running>,
+    /// Also calls an `update` for keys with no new values.
+    pub idle_keys: Option<bool>,
+    /// Deletes an `update`'s state for a key that has had no new value for this long.
+    pub ttl: Option<Millis>,
+    /// Reaches the plugin as JSON.
+    pub config: serde_json::Value,
+    pub on_error: OnErrorOption,
+    pub limits: LimitOptions,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct WindowOptions {
+    pub length: Option<Millis>,
+    /// Windows end at multiples of this. Default: the input's own slide.
+    pub slide: Option<Millis>,
+    /// Makes a session window, which ends when a key has had no record for this long.
+    pub gap: Option<Millis>,
+    pub time: Time,
+    /// How far a record may trail its partition's latest timestamp. Default 0s.
+    pub lateness: Option<Millis>,
+    /// How long a partition at its end may hold windows open. Default 30s.
+    pub idle: Option<Millis>,
+    /// A timestamp further than this ahead of the clock is a record error. Default 1h.
+    pub max_ahead: Option<Millis>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Time {
+    /// The time of the batch that read the record.
+    #[default]
+    Batch,
+    /// The record's own timestamp.
+    Event,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct LimitOptions {
+    /// Of one instance of the plugin. Default 256MiB.
+    pub memory: Option<Size>,
+    /// Of one call. Default 5s.
+    pub timeout: Option<Millis>,
+}

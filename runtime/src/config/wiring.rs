@@ -1,0 +1,203 @@
+//! Resolves `from`, puts steps in order, and connects the graph.
+
+use super::entries::Entry;
+use super::options::{OnErrorOption, StepOptions};
+use crate::engine::graph::{Edge, Node, Pipeline, Root};
+use crate::step::OnError;
+use crate::yaml::{Problem, suggest};
+
+/// Who reads from whom. Steps are numbered as they are written.
+pub struct Wiring {
+    pub steps: Vec<Vec<Node>>,
+    /// Empty for a dead-letter sink.
+    pub sinks: Vec<Vec<Node>>,
+    /// The steps, each after its inputs. Lacks those that are part of a cycle, or follow one.
+    pub order: Vec<usize>,
+    pub step_errors: Vec<OnError>,
+    pub sink_errors: Vec<OnError>,
+}
+
+impl Wiring {
+    pub fn resolve<S, K>(
+        sources: &[Entry<'_, S>],
+        steps: &[Entry<'_, StepOptions>],
+        sinks: &[Entry<'_, K>],
+        problems: &mut Vec<Problem>,
+    ) -> Self {
+        let on_error = |node: &crate::yaml::Node, option: &OnErrorOption, problems: &mut Vec<Problem>| match option {
+            OnErrorOption::Fail => OnError::Fail,
+            OnErrorOption::Skip => OnError::Skip,
+            OnErrorOption::DeadLetter(id) => sinks.iter().position(|sink| sink.id == *id).map_or_else(
+                || {
+                    let fix = suggest(id, sinks.iter().map(|sink| &*sink.id));
+                    problems.push(node.near("on_error").problem(format!("no sink has the id `{id}`; {fix}")));
+                    OnError::Fail
+                },
+                OnError::DeadLetter,
+            ),
+        };
+        let step_errors: Vec<_> = steps.iter().map(|step| on_error(step.node, &step.on_error, problems)).collect();
+        let sink_errors: Vec<_> = sinks.iter().map(|sink| on_error(sink.node, &sink.on_error, problems)).collect();
+
+        let named = sources.iter().enumerate().map(|(index, source)| (&*source.id, Node::Source(index)));
+        let named: Vec<_> =
+            named.chain(steps.iter().enumerate().map(|(index, step)| (&*step.id, Node::Step(index)))).collect();
+        let inputs =
+            |node: &crate::yaml::Node, from: &[String], before: usize, problems: &mut Vec<Problem>| -> Vec<Node> {
+                let find = |(id, at): (&String, &crate::yaml::Node)| {
+                    let found = named.iter().find(|(name, _)| name == id).map(|(_, node)| *node);
+                    let fix = || suggest(id, named.iter().map(|(name, _)| *name));
+                    problems.extend(
+                        found.is_none().then(|| at.problem(format!("no source or step has the id `{id}`; {}", fix()))),
+                    );
+                    found
+                };
+                match (from, before.checked_sub(1)) {
+                    ([], Some(step)) => vec![Node::Step(step)],
+                    ([], None) => (0..sources.len()).map(Node::Source).collect(),
+                    _ => from.iter().zip(node.near("from").items()).filter_map(find).collect(),
+                }
+            };
+        let step_inputs: Vec<_> =
+            steps.iter().enumerate().map(|(index, step)| inputs(step.node, &step.from, index, problems)).collect();
+        let mut sink_inputs = Vec::new();
+        for (index, sink) in sinks.iter().enumerate() {
+            let takes_letters =
+                step_errors.iter().chain(&sink_errors).any(|&on_error| on_error == OnError::DeadLetter(index));
+            let mut refuse = |key, message: &str| {
+                problems.push(sink.node.near(key).problem(format!("`{}` is a dead-letter sink, {message}", sink.id)))
+            };
+            if takes_letters && !sink.from.is_empty() {
+                refuse("from", "which receives nothing else; remove its `from`");
+            }
+            if takes_letters && matches!(sink_errors[index], OnError::DeadLetter(_)) {
+                refuse("on_error", "which cannot have one of its own; use `fail` or `skip`");
+            }
+            sink_inputs.push(if takes_letters {
+                Vec::new()
+            } else {
+                inputs(sink.node, &sink.from, steps.len(), problems)
+            });
+        }
+        let order = sort(steps, &step_inputs, problems);
+        Self { steps: step_inputs, sinks: sink_inputs, order, step_errors, sink_errors }
+    }
+
+    /// A node's place in the pipeline, whose steps are in `order`.
+    fn placed(&self, node: Node) -> Node {
+        match node {
+            Node::Step(written) => Node::Step(self.order.iter().position(|&step| step == written).unwrap_or_default()),
+            source => source,
+        }
+    }
+
+    /// Fills in the edges, roots and titles of a pipeline that has none yet.
+    pub fn connect(&self, pipeline: &mut Pipeline) {
+        for (index, &written) in self.order.iter().enumerate() {
+            for (position, &input) in self.steps[written].iter().enumerate() {
+                let input = self.placed(input);
+                let is_cogroup = matches!(pipeline.steps[index].step.operation, crate::step::Operation::Cogroup(_));
+                let side = if is_cogroup { position as u8 } else { 0 };
+                let name = format!("{}/{side}/{}", pipeline.steps[index].step.id, id(pipeline, input));
+                let roots = roots(pipeline, input).into_iter().map(|node| Root { node, edge: name.clone() });
+                pipeline.steps[index].roots.extend(roots);
+                outputs(pipeline, input).push(Edge::Step { index, side, name });
+            }
+        }
+        for (sink, inputs) in self.sinks.iter().enumerate() {
+            let inputs: Vec<_> = inputs.iter().map(|&input| self.placed(input)).collect();
+            inputs.iter().for_each(|&input| outputs(pipeline, input).push(Edge::Sink(sink)));
+            let everything: Vec<_> = (0..pipeline.sources.len())
+                .map(Node::Source)
+                .chain(pipeline.sharded_steps().map(|(index, _)| Node::Step(index)))
+                .collect();
+            let found = if inputs.is_empty() {
+                everything
+            } else {
+                inputs.iter().flat_map(|&input| roots(pipeline, input)).collect()
+            };
+            let describe = |&input: &Node| {
+                format!(
+                    ", after {} `{}`",
+                    if matches!(input, Node::Step(_)) { "step" } else { "source" },
+                    id(pipeline, input)
+                )
+            };
+            let title = format!(
+                "sink `{}`{}",
+                pipeline.sinks[sink].context.id,
+                inputs.iter().map(describe).collect::<String>()
+            );
+            let slide = |input: &Node| match *input {
+                Node::Step(index) if !pipeline.steps[index].step.timing.in_event_time => {
+                    pipeline.steps[index].step.timing.slide
+                }
+                _ => pipeline.interval,
+            };
+            let slide = inputs
+                .iter()
+                .map(slide)
+                .reduce(|a, b| if a == b { a } else { pipeline.interval })
+                .unwrap_or(pipeline.interval);
+            let node = &mut pipeline.sinks[sink];
+            (node.roots, node.title, node.slide) = (found, title, slide);
+        }
+    }
+}
+
+fn id(pipeline: &Pipeline, node: Node) -> &str {
+    match node {
+        Node::Source(index) => &pipeline.sources[index].context.id,
+        Node::Step(index) => &pipeline.steps[index].step.id,
+    }
+}
+
+fn outputs(pipeline: &mut Pipeline, node: Node) -> &mut Vec<Edge> {
+    match node {
+        Node::Source(index) => &mut pipeline.sources[index].outputs,
+        Node::Step(index) => &mut pipeline.steps[index].outputs,
+    }
+}
+
+/// The sources and sharded steps whose records a node emits.
+fn roots(pipeline: &Pipeline, node: Node) -> Vec<Node> {
+    match node {
+        Node::Step(index) if !pipeline.steps[index].step.is_sharded() => pipeline.steps[index]
+            .roots
+            .iter()
+            .map(|root| root.node)
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect(),
+        _ => vec![node],
+    }
+}
+
+fn sort(steps: &[Entry<'_, StepOptions>], inputs: &[Vec<Node>], problems: &mut Vec<Problem>) -> Vec<usize> {
+    let mut order = Vec::new();
+    let unplaced_input = |step: usize, order: &[usize]| {
+        inputs[step].iter().find_map(|&input| {
+            if let Node::Step(input) = input { Some(input).filter(|input| !order.contains(input)) } else { None }
+        })
+    };
+    while let Some(ready) =
+        (0..steps.len()).find(|&step| !order.contains(&step) && unplaced_input(step, &order).is_none())
+    {
+        order.push(ready);
+    }
+    let mut path: Vec<usize> = (0..steps.len()).find(|step| !order.contains(step)).into_iter().collect();
+    while let Some(input) = path.last().and_then(|&step| unplaced_input(step, &order)) {
+        if let Some(start) = path.iter().position(|&step| step == input) {
+            let cycle: Vec<_> = path[start..].iter().chain([&input]).map(|&step| &*steps[step].id).collect();
+            let written =
+                path[start..].iter().find_map(|&step| steps[step].node.get("from")).unwrap_or(steps[input].node);
+            problems.push(written.problem(format!(
+                "the steps form a cycle: `{}`; change a `from` so that records flow one way",
+                cycle.join("` reads from `")
+            )));
+            break;
+        }
+        path.push(input);
+    }
+    order
+}

@@ -1,0 +1,214 @@
+//! A batch's course: planned at a tick, read in one or more parts, closed, and fired.
+
+use super::cursor::Turn;
+use super::fire::{Budget, fire_step};
+use super::flow::{Flow, Setting, in_parallel};
+use super::pace::{Clock, Times};
+use super::{Engine, Tenure, progress, shuffle};
+use crate::batch::{NEVER, Timestamp};
+use crate::fault::Result;
+
+/// A long batch commits this often, in milliseconds, so that a crash repeats little of it.
+const PART_TIME: i64 = 5000;
+
+pub struct Batch {
+    time: Timestamp,
+    /// By the local clock: when reading stops.
+    deadline: Timestamp,
+    records: u64,
+    /// Moves the partitions round among the workers from part to part, so that none is starved.
+    parts: usize,
+}
+
+impl Tenure {
+    pub(super) fn times(&self) -> Times {
+        let records = || self.shards.iter().map(|shard| &shard.record);
+        Times {
+            unclosed: self.shards.iter().filter(|shard| shard.is_open()).map(|shard| shard.record.time).min(),
+            latest: records().map(|record| record.time).max().unwrap_or(NEVER),
+            peers: records()
+                .flat_map(|record| &record.peers)
+                .filter_map(|peer| Some(peer.progress.as_ref()?.closed))
+                .max()
+                .unwrap_or(NEVER),
+        }
+    }
+}
+
+impl Engine {
+    /// By step: the furthest that it has fired at any owned shard.
+    fn passed(&self, tenure: &Tenure) -> Vec<Timestamp> {
+        let furthest = |id| {
+            tenure.shards.iter().filter_map(|shard| Some(shard.record.steps.get(id)?.passed)).max().unwrap_or(NEVER)
+        };
+        self.pipeline.steps.iter().map(|node| furthest(&node.step.id)).collect()
+    }
+
+    /// The time that a record's timestamp may not be far ahead of.
+    fn present(&self, tenure: &Tenure, now: Timestamp) -> Option<Timestamp> {
+        (!self.options.trust_timestamps).then(|| now.max(tenure.times().latest))
+    }
+
+    pub(super) fn discover(&mut self, tenure: &mut Tenure) -> Result<()> {
+        let held = self.outlets.iter().find_map(|outlet| outlet.held.as_ref());
+        for (input, node) in self.inputs.iter_mut().zip(&self.pipeline.sources) {
+            input.discover(&self.pipeline, &mut tenure.shards, held)?;
+            for shard in tenure.shards.iter_mut().filter(|shard| !shard.record.sources.contains(&node.context.id)) {
+                tenure.dirty |= shard.record.sources.insert(node.context.id.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// When the next batch is due, by the local clock; `None` if none is to come.
+    pub(super) fn next_batch(&self, tenure: &Tenure, now: Timestamp) -> Option<Timestamp> {
+        let times = tenure.times();
+        if tenure.shards.is_empty()
+            || self.is_stopping()
+            || tenure
+                .last_batch
+                .is_some_and(|last| times.latest >= last && times.unclosed.is_none() && !self.has_peers(tenure))
+        {
+            return None;
+        }
+        match self.swap.pause(tenure) {
+            Some(until) => (times.unclosed.is_some() || times.latest < until).then_some(now),
+            None => Some(tenure.pace.due(times, self.pipeline.interval, now, self.options.until_end)),
+        }
+    }
+
+    pub(super) fn has_peers(&self, tenure: &Tenure) -> bool {
+        shuffle::has_peers(&self.pipeline, &tenure.shards)
+    }
+
+    fn plan(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<Batch> {
+        let times = tenure.times();
+        let (time, deadline) = tenure.pace.begin(times, self.pipeline.interval, now);
+        // While paused, an instance only draws level with the others.
+        let time = self.swap.pause(tenure).filter(|_| times.unclosed.is_none()).unwrap_or(time);
+        tenure.first_batch = tenure.first_batch.min(time);
+        tenure
+            .shards
+            .iter_mut()
+            .filter(|shard| !shard.is_open())
+            .for_each(|shard| shard.record.time = shard.record.time.max(time));
+        self.discover(tenure)?;
+        self.inputs.iter_mut().try_for_each(|input| input.plan(self.pipeline.interval, time, &mut tenure.shards))?;
+        Ok(Batch { time, deadline, records: 0, parts: 0 })
+    }
+
+    pub(super) fn receive(&mut self, tenure: &mut Tenure) -> Result<()> {
+        if self.has_peers(tenure) {
+            let setting = Setting { pipeline: &self.pipeline, passed: &[], clock: None };
+            let harvest = tenure.shuffle.receive(setting, &mut *self.ledger, &mut tenure.shards)?;
+            tenure.harvest.add(harvest);
+        }
+        Ok(())
+    }
+
+    /// Reads one part of the batch, opening one if it is due, and closes it if that was the last.
+    pub(super) fn read(&mut self, tenure: &mut Tenure, clock: &dyn Clock) -> Result<()> {
+        let now = clock.now();
+        let mut batch = match tenure.batch.take_if(|_| !tenure.overdue) {
+            Some(batch) => batch,
+            None if !tenure.overdue && self.next_batch(tenure, now).is_some_and(|due| due <= now) => {
+                self.plan(tenure, now)?
+            }
+            None => return Ok(()),
+        };
+        let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
+        let setting = Setting { pipeline: &pipeline, passed: &passed, clock: self.present(tenure, now) };
+        let cursors = self
+            .inputs
+            .iter_mut()
+            .enumerate()
+            .flat_map(|(source, input)| input.cursors.iter_mut().map(move |cursor| (source, cursor)));
+        let mut cursors: Vec<_> = cursors.filter(|(_, cursor)| cursor.wants_reading()).collect();
+        let workers = pipeline.workers.min(cursors.len()).max(1);
+        let first =
+            (batch.time.div_euclid(pipeline.interval) as usize).wrapping_add(batch.parts) % cursors.len().max(1);
+        cursors.rotate_left(first);
+        // A partition stays with one worker for the whole part, which keeps its records in order.
+        let mut shares: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
+        cursors.into_iter().enumerate().for_each(|(index, cursor)| shares[index % workers].push(cursor));
+        let until = if pipeline.commits_in_parts() { batch.deadline.min(now + PART_TIME) } else { batch.deadline };
+        let turn = Turn {
+            setting,
+            time: batch.time,
+            until,
+            bytes: pipeline.part_bytes.div_ceil(workers),
+            clock,
+            stop: &self.options.stop,
+        };
+        let harvest = in_parallel(workers, shares, |share| turn.read(share))?;
+        (batch.records, batch.parts) = (batch.records + harvest.records, batch.parts + 1);
+        tenure.harvest.add(harvest);
+
+        let has_more = self.inputs.iter().flat_map(|input| &input.cursors).any(|cursor| cursor.wants_reading());
+        if has_more && pipeline.commits_in_parts() && clock.now() < batch.deadline && !self.is_stopping() {
+            tenure.batch = Some(batch);
+        } else {
+            let mut flow = Flow::new(setting);
+            flow.tick(batch.time);
+            tenure.harvest.add(flow.finish());
+            tenure
+                .shards
+                .iter_mut()
+                .filter(|shard| shard.record.time == batch.time)
+                .for_each(|shard| shard.record.closed = batch.time);
+            tracing::debug!(time = batch.time, records = batch.records, "batch closed");
+        }
+        Ok(())
+    }
+
+    /// Fires each step in turn, so that what one emits reaches the next in the same commit.
+    pub(super) fn fire(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
+        let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
+        let setting = Setting { pipeline: &pipeline, passed: &passed, clock: self.present(tenure, now) };
+        let budget = Budget::new(if pipeline.commits_in_parts() { pipeline.part_bytes } else { usize::MAX });
+        let Tenure { shards, board, shuffle, harvest, .. } = tenure;
+        for (index, node) in pipeline.sharded_steps() {
+            shuffle.send(setting, self.ledger.value_limit(), shards, harvest)?;
+            for shard in shards.iter_mut() {
+                let frontier = progress::towards_step(&pipeline, node, shard, &mut self.inputs);
+                board.of(shard).frontiers.insert(node.fingerprint, frontier);
+            }
+            let retiring = self.swap.is_retiring(node.fingerprint);
+            let frontiers: Vec<_> =
+                shards.iter().map(|shard| board.frontier(shard, node.fingerprint, retiring)).collect();
+            harvest.add(fire_step(setting, index, shards, &frontiers, &budget)?);
+        }
+        for shard in shards.iter() {
+            let progress = board.of(shard);
+            (progress.closed, progress.paused) = (shard.record.closed, self.swap.is_pausing() && !shard.is_open());
+        }
+        tenure.overdue = budget.is_spent();
+        Ok(())
+    }
+
+    /// Whether all that the run set out to read has reached every sink, on every instance.
+    pub(super) fn has_reached_end(&mut self, tenure: &mut Tenure) -> Result<bool> {
+        let times = tenure.times();
+        if tenure.last_batch.is_none()
+            && (tenure.first_batch <= times.latest || tenure.shards.is_empty())
+            && times.unclosed.is_none()
+        {
+            let mut reached = true;
+            for input in &mut self.inputs {
+                reached = reached && input.has_reached_goal(&self.pipeline, &mut tenure.shards)?;
+            }
+            // Another instance's last batch may be a tick later, and an event-time step fires only
+            // in the batch after it has heard.
+            let margin = self.pipeline.interval
+                * (1 + self.pipeline.sharded_steps().filter(|(_, node)| node.step.timing.in_event_time).count() as i64);
+            let is_shared = tenure.shards.len() < self.pipeline.shards.into();
+            tenure.last_batch = reached.then(|| times.latest.max(times.peers) + if is_shared { margin } else { 0 });
+        }
+        let has_passed = |last| {
+            self.pipeline.sinks.iter().all(|sink| {
+                tenure.shards.iter().all(|shard| tenure.board.frontier(shard, sink.fingerprint, false) >= last)
+            })
+        };
+        Ok(tenure.last_batch.is_some_and(has_passed))
+    }
+}

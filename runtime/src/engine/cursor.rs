@@ -1,0 +1,188 @@
+//! Reading partitions: each one's place and allowance, and a worker's turn-taking among them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::flow::{Flow, Harvest, Setting, Spot};
+use super::graph::Node;
+use super::pace::Clock;
+use crate::batch::{Partition, Timestamp, codec};
+use crate::fault::Result;
+use crate::source::{Position, Read, Reader};
+use crate::state::{Scope, ShardId, Space};
+use crate::step::Marks;
+
+const VERSION: u8 = 1;
+
+/// What commits for a partition.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct PartitionRecord {
+    pub position: Position,
+    /// The batch in which it was last read, and how many records that has taken, so that a
+    /// batch which resumes keeps to its rate.
+    pub batch: Timestamp,
+    pub taken: u64,
+    pub marks: Marks,
+}
+
+fn key(partition: &Partition) -> Vec<u8> {
+    [&partition.number.to_be_bytes(), partition.topic.as_bytes()].concat()
+}
+
+impl PartitionRecord {
+    pub fn load(state: &Scope<'_>, partition: &Partition) -> Result<Option<Self>> {
+        state
+            .get(Space::Position, &key(partition))?
+            .map(|bytes| codec::load("a stored position", VERSION, &bytes))
+            .transpose()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    /// It has, or may have, more to give.
+    Behind,
+    AtEnd,
+    Closed,
+}
+
+pub struct Cursor {
+    pub partition: Partition,
+    pub shard: ShardId,
+    pub record: PartitionRecord,
+    pub status: Status,
+    reader: Box<dyn Reader>,
+    /// The record as last committed by this owner.
+    saved: Option<PartitionRecord>,
+    end: i64,
+    /// How many more records this batch may take.
+    allowance: u64,
+    /// The part of a record that the rate has earned and no batch has taken yet.
+    credit: f64,
+}
+
+impl Cursor {
+    pub fn new(partition: Partition, shard: ShardId, record: PartitionRecord, reader: Box<dyn Reader>) -> Self {
+        Self {
+            partition,
+            shard,
+            record,
+            status: Status::Behind,
+            reader,
+            saved: None,
+            end: 0,
+            allowance: 0,
+            credit: 0.0,
+        }
+    }
+
+    /// Sets what batch `time` may read: up to `end`, and `quota` records if there is a limit.
+    pub fn plan(&mut self, time: Timestamp, end: i64, quota: Option<f64>) {
+        let taken = if self.record.batch == time { self.record.taken } else { 0 };
+        let whole = quota.map(|quota| {
+            // The nudge keeps ten tenths of a record from adding up to less than one.
+            let earned = self.credit + quota + 1e-9;
+            self.credit = earned.fract();
+            earned as u64
+        });
+        (self.end, self.allowance) = (end, whole.map_or(u64::MAX, |whole| whole.saturating_sub(taken)));
+        if self.status != Status::Closed {
+            self.status = Status::Behind;
+        }
+    }
+
+    /// Leaves the partition out of the batch, or of the rest of it.
+    pub fn skip(&mut self) {
+        self.allowance = 0;
+    }
+
+    pub fn wants_reading(&self) -> bool {
+        self.status == Status::Behind && self.allowance > 0
+    }
+
+    /// Whether it has given all that a run with an end waits for.
+    pub fn is_finished(&self) -> bool {
+        self.status == Status::Closed || (self.status == Status::AtEnd && !self.reader.closes())
+    }
+
+    fn read(&mut self, source: usize, time: Timestamp, wait: Duration, flow: &mut Flow<'_>) -> Result<bool> {
+        match self.reader.read(self.end, usize::try_from(self.allowance).unwrap_or(usize::MAX), wait)? {
+            Read::Waiting => return Ok(false),
+            Read::Drained => self.status = Status::AtEnd,
+            Read::Closed => self.status = Status::Closed,
+            Read::Chunk(chunk) => {
+                let records = chunk.len() as u64;
+                self.allowance = self.allowance.saturating_sub(records);
+                self.record.taken = records + if self.record.batch == time { self.record.taken } else { 0 };
+                self.record.batch = time;
+                flow.harvest.records += records;
+                flow.push(
+                    Node::Source(source),
+                    &chunk,
+                    &mut Spot { shard: self.shard, time, batch: time, marks: Some(&mut self.record.marks) },
+                )?;
+                if self.allowance == 0 && self.reader.position().offset == self.end {
+                    self.status = Status::AtEnd;
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Writes the record if it has changed, and says whether the position has.
+    pub fn save(&mut self, state: &mut Scope<'_>) -> Result<bool> {
+        if self.saved.as_ref() == Some(&self.record) {
+            return Ok(false);
+        }
+        state.put(Space::Position, &key(&self.partition), codec::store(VERSION, &self.record), || {
+            Some(self.partition.topic.as_bytes())
+        })?;
+        Ok(self.saved.replace(self.record.clone()).is_none_or(|saved| saved.position != self.record.position))
+    }
+
+    pub fn note_position(&mut self) {
+        self.record.position = self.reader.position();
+    }
+}
+
+/// The bounds of one worker's reading for one commit.
+#[derive(Clone, Copy)]
+pub struct Turn<'a> {
+    pub setting: Setting<'a>,
+    pub time: Timestamp,
+    pub until: Timestamp,
+    pub bytes: usize,
+    pub clock: &'a dyn Clock,
+    pub stop: &'a AtomicBool,
+}
+
+impl Turn<'_> {
+    /// Reads the partitions a chunk at a time, in turn. Each has its source's index.
+    pub fn read(self, mut cursors: Vec<(usize, &mut Cursor)>) -> Result<Harvest> {
+        const PATIENCE: Duration = Duration::from_millis(1);
+        let mut flow = Flow::new(self.setting);
+        let mut wait = Duration::ZERO;
+        // Every partition gets one try, so that even an interval too short for anything moves on.
+        while !cursors.is_empty() {
+            let mut moved = false;
+            for (source, cursor) in &mut cursors {
+                if flow.bytes() < self.bytes {
+                    moved |= cursor.read(*source, self.time, std::mem::take(&mut wait), &mut flow)?;
+                }
+            }
+            wait = if moved { Duration::ZERO } else { PATIENCE };
+            let is_over =
+                flow.bytes() >= self.bytes || self.clock.now() >= self.until || self.stop.load(Ordering::Relaxed);
+            cursors.retain_mut(|(_, cursor)| {
+                let goes_on = cursor.wants_reading() && !is_over;
+                if !goes_on {
+                    cursor.note_position();
+                }
+                goes_on
+            });
+        }
+        Ok(flow.finish())
+    }
+}

@@ -1,0 +1,196 @@
+//! One worker's share of a commit: pushes chunks through transforms, up to routers and sinks.
+
+use parking_lot::Mutex;
+
+use super::graph::{Edge, Node, Pipeline};
+use crate::batch::{Block, Chunk, Timestamp};
+use crate::fault::{Fault, Result};
+use crate::state::ShardId;
+use crate::step::{Guard, Mark, Marks, OnError, Operation, Rejects, Router, Sender, Tally};
+
+/// Records for a sink.
+pub struct Output {
+    pub sink: usize,
+    /// The shard that they came from, whose lane of the outbox keeps them in order.
+    pub shard: ShardId,
+    pub time: Timestamp,
+    pub chunk: Chunk,
+}
+
+/// What a step did in one commit.
+#[derive(Clone, Default)]
+pub struct Activity {
+    pub tally: Tally,
+    /// It stored or sent something of its state version.
+    pub wrote: bool,
+    /// Its plugin has been through all that it does for a record.
+    pub ran: bool,
+}
+
+/// What workers leave behind.
+#[derive(Default)]
+pub struct Harvest {
+    /// Each with its step's index and its shard.
+    pub blocks: Vec<(usize, ShardId, Block)>,
+    pub outputs: Vec<Output>,
+    /// By step.
+    pub activity: Vec<Activity>,
+    /// Records read from sources.
+    pub records: u64,
+}
+
+impl Harvest {
+    pub fn add(&mut self, mut other: Self) {
+        self.blocks.append(&mut other.blocks);
+        self.outputs.append(&mut other.outputs);
+        self.records += other.records;
+        self.activity.resize(self.activity.len().max(other.activity.len()), Activity::default());
+        for (own, other) in self.activity.iter_mut().zip(other.activity) {
+            own.tally.add(other.tally);
+            own.wrote |= other.wrote;
+            own.ran |= other.ran;
+        }
+    }
+}
+
+/// What is the same for every worker.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub pipeline: &'a Pipeline,
+    /// By step: how far it is known to have fired.
+    pub passed: &'a [Timestamp],
+    /// The time to hold timestamps against, if any.
+    pub clock: Option<Timestamp>,
+}
+
+/// Where a chunk enters the graph.
+pub struct Spot<'a> {
+    pub shard: ShardId,
+    /// The time of the batch or firing, which is an event time after an event-time window.
+    pub time: Timestamp,
+    /// The batch time that plugins and sinks see.
+    pub batch: Timestamp,
+    /// `None` if the chunk's times are event times already, and so cannot be late.
+    pub marks: Option<&'a mut Marks>,
+}
+
+pub struct Flow<'a> {
+    setting: Setting<'a>,
+    routers: Vec<Router>,
+    pub rejects: Vec<Rejects>,
+    pub harvest: Harvest,
+    output_bytes: usize,
+}
+
+impl<'a> Flow<'a> {
+    pub fn new(setting: Setting<'a>) -> Self {
+        let Pipeline { steps, shards, .. } = setting.pipeline;
+        Self {
+            setting,
+            routers: steps.iter().map(|_| Router::new(*shards)).collect(),
+            rejects: steps.iter().map(|_| Rejects::default()).collect(),
+            harvest: Harvest { activity: vec![Activity::default(); steps.len()], ..Harvest::default() },
+            output_bytes: 0,
+        }
+    }
+
+    /// About how much memory is waiting for the commit.
+    pub fn bytes(&self) -> usize {
+        self.output_bytes + self.routers.iter().map(Router::bytes).sum::<usize>()
+    }
+
+    /// Hands what a node emitted to everything that reads from it.
+    pub fn push(&mut self, from: Node, chunk: &Chunk, spot: &mut Spot<'_>) -> Result<()> {
+        let pipeline = self.setting.pipeline;
+        for edge in pipeline.outputs(from).iter().filter(|_| !chunk.is_empty()) {
+            let (index, side, name) = match edge {
+                Edge::Step { index, side, name } => (*index, *side, name),
+                Edge::Sink(sink) => {
+                    self.output(*sink, spot.shard, spot.batch, chunk.clone());
+                    continue;
+                }
+            };
+            let step = &pipeline.steps[index].step;
+            let mut guard = Guard::new(step, spot.batch, chunk.window(), &mut self.rejects[index]);
+            if let Operation::Transform(plugin) = &step.operation {
+                self.harvest.activity[index].ran = true;
+                guard.transform(plugin, chunk)?.iter().try_for_each(|made| self.push(Node::Step(index), made, spot))?;
+            } else {
+                let marks = spot.marks.as_mut().filter(|_| step.timing.by_timestamp.is_some());
+                let mark = marks.map(|marks| marks.entry(name.clone()).or_insert(Mark::new(spot.batch)));
+                let Setting { passed, clock, .. } = self.setting;
+                self.routers[index].send(
+                    &mut guard,
+                    chunk,
+                    Sender { shard: spot.shard, side, time: spot.time, mark, passed: passed[index], clock },
+                )?;
+                self.harvest.activity[index].wrote = true;
+            }
+            self.post_letters(index, spot.shard, spot.batch);
+        }
+        Ok(())
+    }
+
+    /// Tells the steps that fire even with no input that a batch exists.
+    pub fn tick(&mut self, time: Timestamp) {
+        let ticking = self
+            .setting
+            .pipeline
+            .sharded_steps()
+            .filter(|(_, node)| node.step.fires_when_empty() && !node.step.timing.in_event_time);
+        ticking.for_each(|(index, node)| self.routers[index].tick(&node.step, time));
+    }
+
+    /// Sends a step's dead letters on their way.
+    pub fn post_letters(&mut self, index: usize, shard: ShardId, batch: Timestamp) {
+        if let OnError::DeadLetter(sink) = self.setting.pipeline.steps[index].step.on_error {
+            self.rejects[index].take_letters().for_each(|letters| self.output(sink, shard, batch, letters));
+        }
+    }
+
+    fn output(&mut self, sink: usize, shard: ShardId, time: Timestamp, chunk: Chunk) {
+        self.output_bytes += chunk.bytes();
+        self.harvest.outputs.push(Output { sink, shard, time, chunk });
+    }
+
+    pub fn finish(mut self) -> Harvest {
+        for (index, (router, rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
+            self.harvest.blocks.extend(router.finish().into_iter().map(|(shard, block)| (index, shard, block)));
+            self.harvest.activity[index].tally = rejects.tally;
+        }
+        self.harvest
+    }
+}
+
+/// Runs tasks on up to `workers` threads, this one included, and adds up what they leave. Each
+/// pipeline has threads of its own, so a runaway plugin holds up no other.
+pub fn in_parallel<T: Send>(
+    workers: usize,
+    tasks: Vec<T>,
+    run: impl Fn(T) -> Result<Harvest> + Sync,
+) -> Result<Harvest> {
+    let helpers = workers.min(tasks.len()).saturating_sub(1);
+    let (queue, done) = (Mutex::new(tasks.into_iter().enumerate()), Mutex::new(Vec::new()));
+    let span = tracing::Span::current();
+    let work = || {
+        let _span = span.enter();
+        let next = || queue.lock().next();
+        while let Some((number, task)) = next() {
+            let result = run(task);
+            done.lock().push((number, result));
+        }
+    };
+    std::thread::scope(|scope| {
+        let spawned: std::io::Result<Vec<_>> = (0..helpers)
+            .map(|_| std::thread::Builder::new().name("weir-worker".to_owned()).spawn_scoped(scope, work))
+            .collect();
+        work();
+        spawned.map(drop).map_err(|error| Fault::retry(format!("cannot start a thread: {error}")))
+    })?;
+    let mut done = done.into_inner();
+    done.sort_by_key(|(number, _)| *number);
+    done.into_iter().try_fold(Harvest::default(), |mut all, (_, harvest)| {
+        all.add(harvest?);
+        Ok(all)
+    })
+}

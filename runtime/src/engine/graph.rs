@@ -1,0 +1,169 @@
+//! A pipeline as the engine runs it: checked, wired, and with its plugins loaded.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::connector::Context;
+use crate::fault::Result;
+use crate::ledger::{KafkaHome, KafkaLedger, Ledger, LocalLedger};
+use crate::sink::{KafkaTarget, SinkConfig};
+use crate::source::SourceConfig;
+use crate::state::ShardId;
+use crate::step::{OnError, Step};
+
+/// What a crash may do to a pipeline's output.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "these are the field's own terms")]
+pub enum Delivery {
+    /// Output commits with the state, directly or through the outbox.
+    #[default]
+    ExactlyOnce,
+    /// Sinks are written before the commit, so a crash can repeat output.
+    AtLeastOnce,
+    /// Sinks are written after the commit, so a crash can lose output.
+    AtMostOnce,
+}
+
+/// Where the ledger lives.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Home {
+    /// `checkpoint: kafka`; also `none`, when a consumer group can elect the one instance to run.
+    Kafka(KafkaHome),
+    Dir(PathBuf),
+    Temporary,
+}
+
+/// How a sink's records relate to the commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Transaction,
+    Outbox,
+    /// The sink's own transaction holds the source offsets, and is the commit point.
+    WithOffsets,
+    Before,
+    After,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Node {
+    Source(usize),
+    Step(usize),
+}
+
+#[derive(Clone)]
+pub enum Edge {
+    /// `name` is unique to the edge, and is stored with the marks of what crosses it.
+    Step {
+        index: usize,
+        side: u8,
+        name: String,
+    },
+    Sink(usize),
+}
+
+/// A source or sharded step whose records reach a node through transforms alone.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Root {
+    pub node: Node,
+    /// The name of the last edge on the way.
+    pub edge: String,
+}
+
+#[derive(Clone)]
+pub struct SourceNode {
+    pub config: Arc<dyn SourceConfig>,
+    pub context: Context,
+    /// Equal across a reload if the source can stay open.
+    pub identity: serde_json::Value,
+    pub outputs: Vec<Edge>,
+}
+
+#[derive(Clone)]
+pub struct StepNode {
+    pub step: Step,
+    pub fingerprint: u64,
+    /// Equal across a reload if the step's YAML is.
+    pub identity: serde_json::Value,
+    pub roots: Vec<Root>,
+    pub outputs: Vec<Edge>,
+}
+
+#[derive(Clone)]
+pub struct SinkNode {
+    pub config: Arc<dyn SinkConfig>,
+    pub context: Context,
+    pub fingerprint: u64,
+    /// Equal across a reload if the sink can stay open.
+    pub identity: serde_json::Value,
+    pub route: Route,
+    pub target: Option<KafkaTarget>,
+    pub on_error: OnError,
+    pub roots: Vec<Node>,
+    /// Its batches close at multiples of this.
+    pub slide: i64,
+    /// Names it and its inputs in an error.
+    pub title: String,
+}
+
+#[derive(Clone)]
+pub struct Pipeline {
+    pub name: String,
+    pub interval: i64,
+    /// A batch that holds more than this commits in parts.
+    pub part_bytes: usize,
+    pub delivery: Delivery,
+    pub home: Home,
+    pub shards: ShardId,
+    pub workers: usize,
+    pub cache_dir: PathBuf,
+    pub cache_bytes: usize,
+    pub drop_state: Vec<String>,
+    pub sources: Vec<SourceNode>,
+    /// Every step comes after its inputs.
+    pub steps: Vec<StepNode>,
+    pub sinks: Vec<SinkNode>,
+}
+
+impl Pipeline {
+    pub fn open_ledger(&self) -> Result<Box<dyn Ledger>> {
+        Ok(match &self.home {
+            Home::Kafka(home) => Box::new(KafkaLedger::open(home.clone(), &self.cache_dir, self.cache_bytes)?),
+            Home::Dir(path) => Box::new(LocalLedger::open(path, self.shards, self.cache_bytes)?),
+            Home::Temporary => Box::new(LocalLedger::temporary(self.shards, self.cache_bytes)?),
+        })
+    }
+
+    pub fn is_checkpointed(&self) -> bool {
+        match &self.home {
+            Home::Kafka(home) => home.checkpointed,
+            Home::Dir(_) => true,
+            Home::Temporary => false,
+        }
+    }
+
+    pub fn outputs(&self, node: Node) -> &[Edge] {
+        match node {
+            Node::Source(index) => &self.sources[index].outputs,
+            Node::Step(index) => &self.steps[index].outputs,
+        }
+    }
+
+    /// The steps whose input crosses the shuffle, each with its index.
+    pub fn sharded_steps(&self) -> impl Iterator<Item = (usize, &StepNode)> {
+        self.steps.iter().enumerate().filter(|(_, node)| node.step.is_sharded())
+    }
+
+    pub fn sharded_step(&self, id: &str) -> Option<(usize, &StepNode)> {
+        self.sharded_steps().find(|(_, node)| node.step.id == id)
+    }
+
+    /// With no checkpoint, blocks that wait for a batch's end would die with the process while
+    /// the offsets they came from lived on. Such a pipeline ends a full batch early instead.
+    pub fn commits_in_parts(&self) -> bool {
+        self.is_checkpointed() || self.sharded_steps().next().is_none()
+    }
+}

@@ -1,0 +1,126 @@
+//! A shard: the unit that instances divide among themselves.
+//!
+//! It owns some source partitions, its part of every step's state, and a lane of each outbox. Its
+//! record holds its clock and all that it has heard from other shards, and commits with the rest.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::graph::Pipeline;
+use crate::batch::{NEVER, Timestamp, codec};
+use crate::fault::{Fault, Result};
+use crate::ledger::Ledger;
+use crate::ledger::message::Progress;
+use crate::state::{ShardId, Space, State};
+use crate::step::StepRecord;
+
+const VERSION: u8 = 1;
+
+/// One sink's undelivered entries.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Lane {
+    /// No entry has a lower number.
+    pub from: u64,
+    pub entries: u64,
+    /// No entry has an earlier batch time.
+    pub earliest: Timestamp,
+}
+
+/// What a shard and one other shard know of each other.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Peer {
+    /// How many reports have gone to it through the ledger, and come from it.
+    pub sent: u64,
+    pub received: u64,
+    /// Its last report. Not kept while the two are in one process; a new owner reports afresh.
+    pub progress: Option<Progress>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShardRecord {
+    /// Tells this state from any that a reset puts in its place.
+    pub incarnation: u64,
+    /// The latest batch. It is open if `closed` is earlier.
+    pub time: Timestamp,
+    pub closed: Timestamp,
+    /// The last batch time at which it wrote to a sink.
+    pub last_output: Timestamp,
+    /// The sources that have been started, whose later partitions are therefore new.
+    pub sources: BTreeSet<String>,
+    pub steps: BTreeMap<String, StepRecord>,
+    pub lanes: BTreeMap<String, Lane>,
+    /// The number of the last outbox entry.
+    pub entries: u64,
+    /// One for each shard, itself included.
+    pub peers: Vec<Peer>,
+    /// Its messages before this offset are applied.
+    pub received: i64,
+    /// Some shard wants reports until this batch time.
+    pub wanted_until: Timestamp,
+}
+
+pub struct Shard {
+    pub number: ShardId,
+    pub state: State,
+    pub record: ShardRecord,
+    /// Messages that are read but not applied, with their offsets, and the offset after them.
+    pub unapplied: (VecDeque<(i64, Bytes)>, i64),
+    /// Why the first of them cannot be applied here, once that has been logged.
+    pub held_by: Option<String>,
+    /// Nothing from this instance's shards waits in its partition, so more can skip the trip.
+    pub is_near: bool,
+}
+
+impl Shard {
+    pub fn load(number: ShardId, pipeline: &Pipeline, ledger: &dyn Ledger) -> Result<Self> {
+        let mut state = State::new(number, ledger.store(), ledger.value_limit());
+        let record: ShardRecord = match state.of("").get(Space::Record, &[])? {
+            Some(bytes) => codec::load("the checkpoint", VERSION, &bytes)?,
+            None => ShardRecord {
+                incarnation: fastrand::u64(..),
+                time: NEVER,
+                closed: NEVER,
+                last_output: NEVER,
+                sources: BTreeSet::new(),
+                steps: BTreeMap::new(),
+                lanes: BTreeMap::new(),
+                entries: 0,
+                peers: vec![Peer::default(); pipeline.shards.into()],
+                received: 0,
+                wanted_until: NEVER,
+            },
+        };
+        if record.peers.len() != usize::from(pipeline.shards) {
+            let stored = record.peers.len();
+            return Err(Fault::stop(format!(
+                "the checkpoint has {stored} shards, but the pipeline has {}",
+                pipeline.shards
+            ))
+            .help(format!(
+                "the shard count is fixed with the state: set `shards: {stored}`, or start afresh with a new checkpoint"
+            )));
+        }
+        Ok(Self { number, state, unapplied: (VecDeque::new(), record.received), record, held_by: None, is_near: false })
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.record.time > self.record.closed
+    }
+
+    /// Stores the blocks that are still waiting in memory.
+    pub fn spill(&mut self) -> Result<()> {
+        self.record.steps.iter_mut().try_for_each(|(id, step)| step.spill(&mut self.state.of(id)))
+    }
+
+    pub fn save(&mut self) -> Result<()> {
+        self.state.of("").put(Space::Record, &[], codec::store(VERSION, &self.record), || None)
+    }
+}
+
+/// Finds an owned shard. They are sorted by number.
+pub fn find(shards: &mut [Shard], number: ShardId) -> Option<&mut Shard> {
+    let index = shards.binary_search_by_key(&number, |shard| shard.number).ok()?;
+    shards.get_mut(index)
+}

@@ -1,0 +1,265 @@
+//! Replaces the pipeline between two commits, and takes it back if it fails its first batch.
+//!
+//! State never lives in a guest, so a swap is only a matter of checking that the stored state
+//! fits, and pointing at the new graph. What takes care is *removing* a sharded step while other
+//! instances may still send to it: each then pauses until all have the change and it has drained.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::flow::Activity;
+use super::graph::Pipeline;
+use super::inputs::Input;
+use super::outlets::Outlet;
+use super::progress::Board;
+use super::{Engine, Tenure, adopt};
+use crate::batch::{NEVER, Timestamp, round_up};
+use crate::fault::{Fault, Next, Result};
+use crate::plugin::Plugin;
+
+#[derive(Default)]
+pub struct Swap {
+    next: Option<Arc<Pipeline>>,
+    /// The fingerprints of the steps that must drain before `next` can take over.
+    retiring: Vec<u64>,
+    trial: Option<Trial>,
+    /// Steps that a version which was rolled back had added. Their state goes with it.
+    forfeit: Vec<String>,
+    /// Why the last version was rolled back, until the state is known to fit the one before.
+    failure: Option<Fault>,
+}
+
+/// A new version that has yet to show that it works.
+struct Trial {
+    /// The last version that did.
+    fallback: Arc<Pipeline>,
+    /// The ids of the changed steps that have not run, and of the changed sinks.
+    steps: BTreeSet<String>,
+    sinks: BTreeSet<String>,
+}
+
+impl Swap {
+    pub fn forfeit(&self) -> &[String] {
+        &self.forfeit
+    }
+
+    pub fn has_changed_lately(&self) -> bool {
+        self.trial.is_some() || self.failure.is_some()
+    }
+
+    pub fn confirm_state(&mut self) {
+        self.failure = None;
+    }
+
+    /// Ends a pause. It starts again, from the state then in hand, if it is still needed.
+    pub fn resume(&mut self) {
+        self.retiring.clear();
+    }
+
+    pub fn is_pausing(&self) -> bool {
+        !self.retiring.is_empty()
+    }
+
+    pub fn is_retiring(&self, fingerprint: u64) -> bool {
+        self.retiring.contains(&fingerprint)
+    }
+
+    /// While a step drains: the last batch that this instance may open.
+    pub(super) fn pause(&self, tenure: &Tenure) -> Option<Timestamp> {
+        self.is_pausing().then(|| self.meeting_time(tenure).unwrap_or(NEVER))
+    }
+
+    /// Once every shard has paused or moved on: the last batch that any ran the old way.
+    fn meeting_time(&self, tenure: &Tenure) -> Option<Timestamp> {
+        let mut heard = tenure.shards.iter().flat_map(|shard| tenure.board.heard(shard));
+        heard.try_fold(NEVER, |latest, progress| {
+            let progress = progress?;
+            let has_moved_on = self.retiring.iter().all(|step| !progress.frontiers.contains_key(step));
+            if progress.paused { Some(latest.max(progress.closed)) } else { has_moved_on.then_some(latest) }
+        })
+    }
+
+    /// Notes what a commit has proved. The trial ends with the batch in which the last change ran.
+    pub fn note(&mut self, pipeline: &Pipeline, activity: &[Activity], outlets: &[Outlet], batch_is_over: bool) {
+        self.forfeit.clear();
+        let Some(trial) = &mut self.trial else { return };
+        for (node, _) in pipeline.steps.iter().zip(activity).filter(|(_, activity)| activity.ran) {
+            trial.steps.remove(&node.step.id);
+        }
+        trial.sinks.retain(|id| outlets.iter().any(|outlet| outlet.id() == id && !outlet.has_written));
+        if trial.steps.is_empty() && trial.sinks.is_empty() && batch_is_over {
+            self.trial = None;
+        }
+    }
+}
+
+fn hash<'a>(pipeline: &'a Pipeline, id: &str) -> Option<&'a str> {
+    pipeline.steps.iter().find(|node| node.step.id == id)?.step.plugin().map(Plugin::hash)
+}
+
+fn log_refusal(fault: &Fault) {
+    tracing::error!("reload refused, and the old version runs on: {fault}");
+}
+
+impl Engine {
+    /// Asks for a new version, with the same ledger, to take over at the next batch.
+    pub fn propose(&mut self, next: Arc<Pipeline>) {
+        self.swap.resume();
+        self.swap.next = Some(next);
+    }
+
+    /// With no state in hand, a new version takes over at once. The next restore checks it.
+    pub(super) fn swap_while_idle(&mut self) {
+        if let Some(next) = self.swap.next.take() {
+            let old = self.install(next, Vec::new());
+            self.announce(old, None);
+        }
+    }
+
+    pub(super) fn swap_if_ready(&mut self, tenure: &mut Tenure) -> Result<()> {
+        let between_batches =
+            tenure.batch.is_none() && !tenure.overdue && !tenure.refitting && tenure.times().unclosed.is_none();
+        let Some(next) = self.swap.next.take_if(|_| between_batches) else { return Ok(()) };
+        if let Err(fault) = tenure.shards.iter().try_for_each(|shard| adopt::check(&next, shard, &[], true)) {
+            self.swap.resume();
+            log_refusal(&fault);
+            return Ok(());
+        }
+        if !self.has_drained(&next, tenure) {
+            self.swap.next = Some(next);
+            return Ok(());
+        }
+        // New sinks open beside the old ones. Sources cannot: they may need the same port or log.
+        let (folder, until_end) = (self.ledger.folder(), self.options.until_end);
+        let mut fresh: Vec<_> = next
+            .sinks
+            .iter()
+            .filter(|node| !self.outlets.iter().any(|outlet| outlet.serves(node)))
+            .map(Outlet::new)
+            .collect();
+        if let Err(fault) = fresh
+            .iter_mut()
+            .try_for_each(|outlet| outlet.connect(&folder, until_end).and_then(|()| outlet.read_offsets()))
+        {
+            self.swap.resume();
+            log_refusal(&fault);
+            return Ok(());
+        }
+        let old = self.install(next, fresh);
+        (tenure.refitting, tenure.board) = (true, Board::new(&self.pipeline, &tenure.shards));
+        if let Err(fault) = self
+            .inputs
+            .iter_mut()
+            .filter(|input| !input.is_open())
+            .try_for_each(|input| input.connect(&self.pipeline, &folder, until_end).map(drop))
+        {
+            log_refusal(&fault);
+            self.install(old, Vec::new());
+            return self.connect().map(drop);
+        }
+        self.announce(old, Some(round_up(tenure.times().latest + 1, self.pipeline.interval)));
+        Ok(())
+    }
+
+    /// Whether no record can still be on its way to a step that `next` lacks. Starts the pause
+    /// that brings this about, if one is needed.
+    fn has_drained(&mut self, next: &Pipeline, tenure: &Tenure) -> bool {
+        let goes = |node: &&super::graph::StepNode| {
+            !next.drop_state.contains(&node.step.id)
+                && next.sharded_steps().all(|(_, new)| new.fingerprint != node.fingerprint)
+        };
+        let leaving: Vec<_> = self.pipeline.sharded_steps().map(|(_, node)| node).filter(goes).collect();
+        if leaving.is_empty() || tenure.shards.is_empty() || !self.has_peers(tenure) {
+            return true;
+        }
+        if !self.swap.is_pausing() {
+            tracing::info!("a step is being removed; paused until every instance has the change");
+            self.swap.retiring = leaving.iter().map(|node| node.fingerprint).collect();
+            return false;
+        }
+        let has_passed = |time| {
+            let records = tenure
+                .shards
+                .iter()
+                .flat_map(|shard| leaving.iter().filter_map(|node| shard.record.steps.get(&node.step.id)));
+            tenure.times().latest >= time
+                && records.into_iter().all(|record| record.passed >= time && record.waiting == 0)
+        };
+        self.swap.meeting_time(tenure).is_some_and(has_passed)
+    }
+
+    /// Points the engine at a pipeline, keeping the connectors that it shares with the last.
+    fn install(&mut self, next: Arc<Pipeline>, fresh: Vec<Outlet>) -> Arc<Pipeline> {
+        let mut inputs = std::mem::take(&mut self.inputs);
+        let kept =
+            |node| inputs.iter_mut().position(|input| input.keep_for(node)).map(|index| inputs.swap_remove(index));
+        self.inputs = next
+            .sources
+            .iter()
+            .map(kept)
+            .zip(&next.sources)
+            .map(|(kept, node)| kept.unwrap_or_else(|| Input::new(node)))
+            .collect();
+        let mut outlets: Vec<_> = self.outlets.drain(..).chain(fresh).collect();
+        for node in &next.sinks {
+            let mut outlet =
+                outlets.extract_if(.., |outlet| outlet.serves(node)).next().unwrap_or_else(|| Outlet::new(node));
+            outlet.node = node.clone();
+            self.outlets.push(outlet);
+        }
+        self.swap.resume();
+        std::mem::replace(&mut self.pipeline, next)
+    }
+
+    /// Logs what has changed, and puts it on trial.
+    fn announce(&mut self, old: Arc<Pipeline>, batch: Option<Timestamp>) {
+        let new = &*self.pipeline;
+        for node in &new.steps {
+            let id = &node.step.id;
+            if let Some((old, new)) = hash(&old, id).zip(hash(new, id)).filter(|(old, new)| old != new) {
+                tracing::info!(step = %id, %old, %new, batch, "plugin swapped");
+            }
+        }
+        tracing::info!(batch, "reloaded");
+        let fallback = self.swap.trial.take().map_or(old, |trial| trial.fallback);
+        let is_known = |node: &super::graph::StepNode| {
+            fallback.steps.iter().any(|old| old.step.id == node.step.id && old.identity == node.identity)
+                && hash(&fallback, &node.step.id) == hash(new, &node.step.id)
+        };
+        let steps = new.steps.iter().filter(|node| !is_known(node)).map(|node| node.step.id.clone()).collect();
+        let is_new = |node: &&super::graph::SinkNode| {
+            fallback.sinks.iter().all(|old| old.context.id != node.context.id || old.identity != node.identity)
+        };
+        let sinks = new.sinks.iter().filter(is_new).map(|node| node.context.id.clone()).collect();
+        self.swap.trial = Some(Trial { fallback, steps, sinks });
+    }
+
+    /// After an abort: goes back to the last good version if a new one is on trial and has failed.
+    pub(super) fn roll_back(&mut self, fault: Fault) -> Result<()> {
+        if matches!(fault.next, Next::Retry | Next::Quit) {
+            return Err(fault);
+        }
+        if let Some(failure) = self.swap.failure.take() {
+            return Err(Fault::stop(format!(
+                "{}; and the version before cannot take over again: {}",
+                failure.message, fault.message
+            ))
+            .help("correct the new version, and start again"));
+        }
+        let Some(Trial { fallback, .. }) = self.swap.trial.take() else { return Err(fault) };
+        let failed = self.install(fallback, Vec::new());
+        let steps = failed
+            .sharded_steps()
+            .map(|(_, node)| node)
+            .filter(|node| self.pipeline.sharded_steps().all(|(_, old)| old.fingerprint != node.fingerprint));
+        let sinks = failed
+            .sinks
+            .iter()
+            .map(|node| &node.context.id)
+            .filter(|id| self.pipeline.sinks.iter().all(|old| old.context.id != **id));
+        self.swap.forfeit = steps.map(|node| &node.step.id).chain(sinks).cloned().collect();
+        tracing::error!("rolled back to the version before, which replays the batch: {fault}");
+        self.swap.failure = Some(fault);
+        Ok(())
+    }
+}

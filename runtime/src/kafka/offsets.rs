@@ -1,0 +1,68 @@
+//! Shows a consumer group's progress to Kafka's tools, when the ledger is elsewhere.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::{Cluster, Isolation, Lookup};
+use crate::batch::Partition;
+use crate::fault::{Fault, Result};
+
+pub fn offset_list<'a>(offsets: impl IntoIterator<Item = &'a (Partition, i64)>) -> TopicPartitionList {
+    let mut list = TopicPartitionList::new();
+    for (partition, offset) in offsets {
+        // Fails only for a negative offset or a name with a NUL in it, which no broker has.
+        drop(list.add_partition_offset(&partition.topic, partition.number, Offset::Offset(*offset)));
+    }
+    list
+}
+
+/// Commits offsets in the background. Nothing depends on them, so a failure is only a warning,
+/// and an absent broker holds nothing up.
+pub struct GroupOffsets {
+    updates: Option<mpsc::Sender<Vec<(Partition, i64)>>>,
+    committer: Option<JoinHandle<()>>,
+}
+
+impl GroupOffsets {
+    pub fn new(cluster: &Cluster, group: &str) -> Result<Self> {
+        let lookup = Lookup::new(cluster, group, Isolation::Committed)?;
+        let (updates, queue) = mpsc::channel::<Vec<(Partition, i64)>>();
+        let span = tracing::Span::current();
+        let commit = move || {
+            let _span = span.enter();
+            let mut unsent = BTreeMap::new();
+            while let Ok(update) = queue.recv() {
+                let was_failing = !unsent.is_empty();
+                unsent.extend(update.into_iter().chain(queue.try_iter().flatten()));
+                match lookup.commit(&offset_list(&Vec::from_iter(unsent.clone()))) {
+                    Ok(()) => unsent.clear(),
+                    Err(fault) if !was_failing => tracing::warn!("{}; lag tools will be behind", fault.message),
+                    Err(_) => {}
+                }
+            }
+        };
+        let spawned = std::thread::Builder::new().name("weir-offsets".to_owned()).spawn(commit);
+        Ok(Self {
+            updates: Some(updates),
+            committer: Some(spawned.map_err(|error| Fault::retry(format!("cannot start a thread: {error}")))?),
+        })
+    }
+
+    pub fn commit(&self, offsets: Vec<(Partition, i64)>) {
+        self.updates.iter().for_each(|updates| drop(updates.send(offsets.clone())));
+    }
+}
+
+impl Drop for GroupOffsets {
+    fn drop(&mut self) {
+        self.updates = None;
+        let committer = self.committer.take();
+        super::within(Duration::from_secs(5), move || {
+            committer.into_iter().for_each(|committer| drop(committer.join()))
+        });
+    }
+}

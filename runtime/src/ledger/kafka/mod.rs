@@ -1,0 +1,345 @@
+//! The ledger in Kafka: a commit is one transaction, and the consumer group divides the shards.
+//!
+//! A transaction begins only when all that it holds is ready, so it lasts as long as the broker
+//! takes, however long the batch did. Its records are delivered *before* the group's offsets are
+//! added, which is where a past member is fenced. So whatever a past owner can still commit lies
+//! below the high watermark that its successor restores to.
+
+mod group;
+mod restore;
+mod slot;
+mod topics;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use self::group::{Grant, Member};
+use self::restore::{Cursor, Restore, Seal};
+use self::slot::Slot;
+use self::topics::Topics;
+use super::{Claim, Commit, Ledger, ShardCommit};
+use crate::batch::{Partition, Record, now};
+use crate::fault::{Fault, Result};
+use crate::kafka::{Cluster, Fetched, Fetcher, Isolation, Lookup, Place, Producer, Stream, Target, offset_list};
+use crate::state::{Changes, ShardId, Store};
+
+/// A restart replays the changelog from the cursors, which move at least this often under load.
+const CURSOR_EVERY: Duration = Duration::from_secs(2);
+const CURSOR_EVERY_CHANGES: usize = 2000;
+const PROBE_EVERY: Duration = Duration::from_secs(3);
+
+/// Where a ledger in Kafka lives. Changing any of it takes a restart.
+#[derive(Clone, PartialEq, Eq)]
+pub struct KafkaHome {
+    pub cluster: Cluster,
+    /// The same cluster, with the properties of the sinks that join the transaction.
+    pub producer: Cluster,
+    pub group: String,
+    pub shards: ShardId,
+    pub replication: Option<u16>,
+    pub transactional: bool,
+    /// False with `checkpoint: none`. There are then no topics: the group elects the member that
+    /// holds a source topic's first partition, and that one runs every shard.
+    pub checkpointed: bool,
+}
+
+enum Phase {
+    Waiting,
+    Restoring(Arc<Grant>, Restore),
+    Owning(Arc<Grant>),
+}
+
+pub struct KafkaLedger {
+    home: KafkaHome,
+    phase: Phase,
+    incarnations: BTreeMap<ShardId, u64>,
+    /// When the cursors last moved, and how many changes have been committed since.
+    cursors: (Instant, usize),
+    inboxes: BTreeMap<ShardId, Stream>,
+    fetcher: Option<Fetcher>,
+    producer: Option<Producer>,
+    member: Option<Member>,
+    topics: Option<Topics>,
+    lookup: Lookup,
+    probed: Instant,
+    /// Past owners that are fenced, or were still members, in this restore.
+    settled: BTreeSet<String>,
+    store: Arc<dyn Store>,
+    /// Last, so that the store closes before its folder is unlocked.
+    slot: Slot,
+}
+
+impl KafkaLedger {
+    /// Touches no broker; [`Ledger::claim`] does.
+    pub fn open(home: KafkaHome, cache: &Path, cache_bytes: usize) -> Result<Self> {
+        let slot = Slot::take(cache, &topics::safe_name(&home.group))?;
+        Ok(Self {
+            store: Arc::new(slot.open_cache(cache_bytes, home.checkpointed)?),
+            lookup: Lookup::new(&home.cluster, &home.group, Isolation::Uncommitted)?,
+            home,
+            phase: Phase::Waiting,
+            incarnations: BTreeMap::new(),
+            cursors: (Instant::now(), 0),
+            inboxes: BTreeMap::new(),
+            fetcher: None,
+            producer: None,
+            member: None,
+            topics: None,
+            probed: Instant::now(),
+            settled: BTreeSet::new(),
+            slot,
+        })
+    }
+
+    fn connect(&mut self, source_topic: Option<&str>) -> Result<Option<Arc<Grant>>> {
+        if self.topics.is_none() && self.home.checkpointed {
+            self.topics = Some(Topics::ensure(&self.home, &self.lookup)?);
+        }
+        if self.member.as_ref().is_none_or(Member::is_broken) {
+            self.member = None;
+            let topic = self.topics.as_ref().map(|topics| &*topics.shuffle).or(source_topic);
+            self.member = topic
+                .map(|topic| Member::join(&self.home.cluster, &self.home.group, &self.slot.id, topic))
+                .transpose()?;
+        }
+        if self.producer.is_none() {
+            // This also settles the transaction that the last producer left, before any restore.
+            self.producer = Some(Producer::new(&self.home.producer, self.home.transactional.then_some(&self.slot.id))?);
+        }
+        self.member.as_ref().map_or(Ok(None), Member::grant)
+    }
+
+    fn fetcher(&mut self) -> Result<Fetcher> {
+        let fetcher =
+            self.fetcher.take().map_or_else(|| Fetcher::new(&self.home.cluster, Duration::from_millis(50)), Ok)?;
+        Ok(self.fetcher.insert(fetcher).clone())
+    }
+
+    /// Ends the open transactions of owners that have left the group. Until their time-out those
+    /// would hold up this restore, and every reader of the output.
+    fn fence_departed(&mut self, restore: &Restore) -> Result<()> {
+        let owners = restore.owners(&*self.store)?;
+        let unsettled: Vec<_> =
+            owners.into_iter().filter(|owner| *owner != self.slot.id && self.settled.insert(owner.clone())).collect();
+        if self.home.transactional && !unsettled.is_empty() {
+            let members = self.lookup.members()?;
+            for owner in unsettled.iter().filter(|owner| !members.contains(owner)) {
+                Producer::new(&self.home.producer, Some(owner))?;
+                tracing::info!(instance = owner, "fenced a departed owner");
+            }
+        }
+        Ok(())
+    }
+
+    /// Seals the shards with this instance's id at once, so that a successor knows whom to fence.
+    fn take_over(&mut self, grant: Arc<Grant>, restored: u64) -> Result<Claim> {
+        let shards = shards_of(&grant);
+        let incarnation = |shard| {
+            Ok((shard, Seal::load(&*self.store, shard)?.map_or_else(|| fastrand::u64(..), |seal| seal.incarnation)))
+        };
+        self.incarnations = shards.iter().copied().map(incarnation).collect::<Result<_>>()?;
+        // A fetcher that has read a long changelog keeps its buffers, and its threads poll on.
+        (self.phase, self.fetcher) = (Phase::Owning(grant), None);
+        if !shards.is_empty() {
+            let changes = Changes::new();
+            let seals = shards.iter().map(|&shard| ShardCommit { shard, changes: &changes, received: -1 }).collect();
+            self.write(&Commit { shards: seals, ..Commit::default() }, true)?;
+        }
+        Ok(Claim::Granted { shards, restored })
+    }
+
+    /// The seals for a commit, and the cursors that hold once it has succeeded. Its success proves
+    /// that no other owner had written before the watermarks were taken.
+    fn seals_and_cursors(&self, topics: &Topics, shards: &[ShardCommit<'_>]) -> Result<(Changes, Changes)> {
+        let partitions: Vec<_> =
+            shards.iter().map(|commit| Partition::new(&*topics.changelog, commit.shard.into())).collect();
+        let entries = |(commit, offset): (&ShardCommit<'_>, i64)| {
+            let incarnation = self.incarnations.get(&commit.shard).copied().unwrap_or_default();
+            let seal = Seal { incarnation, owner: self.slot.id.clone() };
+            (seal.entry(commit.shard), Cursor { incarnation, offset, written: now() }.entry(commit.shard))
+        };
+        Ok(shards.iter().zip(self.lookup.offsets(&partitions, Place::End)?).map(entries).unzip())
+    }
+
+    fn write(&mut self, commit: &Commit<'_>, move_cursors: bool) -> Result<()> {
+        let sealing = self.topics.as_ref().filter(|_| move_cursors);
+        let (seals, cursors) =
+            sealing.map(|topics| self.seals_and_cursors(topics, &commit.shards)).transpose()?.unwrap_or_default();
+        let (Phase::Owning(grant), Some(producer), Some(member)) = (&self.phase, &mut self.producer, &self.member)
+        else {
+            return Err(Fault::retry("the shards have moved to another instance"));
+        };
+        let changes = [commit.changes(), vec![&seals]].concat();
+        let mut offsets = commit.offsets.clone();
+        if self.home.transactional {
+            producer.begin()?;
+            commit.crash_point("after-begin");
+        }
+        if let Some(topics) = &self.topics {
+            let target = |topic, shard: ShardId| Target { topic, partition: Some(shard.into()), writer: "the ledger" };
+            for (key, value) in changes.iter().copied().flatten() {
+                let shard = ShardId::from_be_bytes([key[0], key[1]]);
+                producer.send(
+                    target(&topics.changelog, shard),
+                    Record { key: Some(key), value: value.as_deref(), ..Record::default() },
+                )?;
+            }
+            for (shard, message) in &commit.messages {
+                producer.send(target(&topics.shuffle, *shard), Record { value: Some(message), ..Record::default() })?;
+            }
+            // Only a transaction that carries real offsets is fenced, so every one has these.
+            offsets.extend(
+                commit
+                    .shards
+                    .iter()
+                    .map(|shard| (Partition::new(&*topics.shuffle, shard.shard.into()), shard.received.max(0))),
+            );
+        }
+        for output in &commit.outputs {
+            producer.send_chunk(
+                Target { topic: output.topic, partition: None, writer: output.writer },
+                output.chunk,
+                output.batch,
+            )?;
+        }
+        producer.drain()?;
+        commit.crash_point("after-produce");
+        if self.home.transactional {
+            producer.send_offsets(&offset_list(&offsets), &grant.metadata)?;
+            commit.crash_point("after-offsets");
+            producer.commit()?;
+        } else if !offsets.is_empty() {
+            member.commit(&offset_list(&offsets))?;
+        }
+        commit.crash_point("before-cache-write");
+        self.store.write(&[changes, vec![&cursors]].concat())
+    }
+}
+
+fn shards_of(grant: &Grant) -> Vec<ShardId> {
+    grant.partitions.iter().map(|&partition| partition as ShardId).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+impl Ledger for KafkaLedger {
+    fn store(&self) -> Arc<dyn Store> {
+        self.store.clone()
+    }
+
+    fn folder(&self) -> PathBuf {
+        self.slot.folder.path().to_owned()
+    }
+
+    fn value_limit(&self) -> usize {
+        const FRAMING: usize = 512;
+        self.topics.as_ref().map_or(1 << 30, |topics| {
+            topics.message_limit.min(self.home.producer.message_limit()).saturating_sub(FRAMING)
+        })
+    }
+
+    fn claim(&mut self, source_topic: Option<&str>) -> Result<Claim> {
+        let current = self.connect(source_topic)?;
+        // Waiting for the group or the changelog gives no sign of a broker that has gone.
+        if !matches!(self.phase, Phase::Owning(_)) && self.probed.elapsed() >= PROBE_EVERY {
+            self.lookup.topics(source_topic)?;
+            self.probed = Instant::now();
+        }
+        let is_current = |grant: &Arc<Grant>| current.as_ref().is_some_and(|current| Arc::ptr_eq(current, grant));
+        match std::mem::replace(&mut self.phase, Phase::Waiting) {
+            Phase::Owning(grant) if is_current(&grant) => {
+                self.phase = Phase::Owning(grant);
+                return Ok(Claim::Held);
+            }
+            Phase::Restoring(grant, mut restore) if is_current(&grant) => {
+                let done = restore.advance(&*self.store)?;
+                self.fence_departed(&restore)?;
+                if done {
+                    return self.take_over(grant, restore.records);
+                }
+                self.phase = Phase::Restoring(grant, restore);
+                return Ok(Claim::Pending);
+            }
+            _ => self.inboxes.clear(),
+        }
+        let Some(grant) = current else { return Ok(Claim::Pending) };
+        if !self.home.checkpointed {
+            let elected = grant.partitions.contains(&0);
+            let shards: Vec<_> = (0..self.home.shards).filter(|_| elected).collect();
+            // What this instance remembers is outdated once another has run.
+            (0..self.home.shards).filter(|_| !elected).try_for_each(|shard| self.store.clear(shard))?;
+            self.phase = Phase::Owning(grant);
+            return Ok(Claim::Granted { shards, restored: 0 });
+        }
+        let fetcher = self.fetcher()?;
+        if let Some(topics) = &self.topics {
+            self.settled.clear();
+            let restore = Restore::start(
+                &shards_of(&grant),
+                &topics.changelog,
+                topics.tombstone_life,
+                &self.lookup,
+                fetcher,
+                &*self.store,
+            )?;
+            self.phase = Phase::Restoring(grant, restore);
+        }
+        Ok(Claim::Pending)
+    }
+
+    fn receive(&mut self, shard: ShardId, from: i64) -> Result<(Vec<(i64, Bytes)>, i64)> {
+        let Some(partition) = self.topics.as_ref().map(|topics| Partition::new(&*topics.shuffle, shard.into())) else {
+            return Ok((Vec::new(), from));
+        };
+        let mut stream = match self.inboxes.remove(&shard).filter(|stream| stream.position() == from) {
+            Some(stream) => stream,
+            None => self.fetcher()?.stream(&partition, from)?,
+        };
+        let messages = match stream.read(i64::MAX, usize::MAX, Duration::ZERO)? {
+            Fetched::Chunk(chunk) => chunk
+                .records()
+                .map(|record| (record.offset, chunk.values.data().slice_ref(record.value.unwrap_or_default())))
+                .collect(),
+            Fetched::Waiting | Fetched::Drained => Vec::new(),
+            Fetched::OutOfRange => {
+                // A successor trims what it has applied, which a past owner may still ask for.
+                self.write(
+                    &Commit {
+                        shards: vec![ShardCommit { shard, changes: &Changes::new(), received: from }],
+                        ..Commit::default()
+                    },
+                    false,
+                )?;
+                return Err(Fault::stop(format!(
+                    "{partition} no longer has offset {from}, so records between steps are lost"
+                ))
+                .help("restore the topic, or set another `group` to start afresh"));
+            }
+        };
+        let next = stream.position();
+        self.inboxes.insert(shard, stream);
+        Ok((messages, next))
+    }
+
+    fn commit(&mut self, commit: &Commit<'_>) -> Result<()> {
+        self.cursors.1 += commit.shards.iter().map(|shard| shard.changes.len()).sum::<usize>();
+        let move_cursors = self.cursors.1 >= CURSOR_EVERY_CHANGES || self.cursors.0.elapsed() >= CURSOR_EVERY;
+        self.write(commit, move_cursors)?;
+        if move_cursors {
+            self.cursors = (Instant::now(), 0);
+        }
+        if let Some(topics) = &mut self.topics {
+            topics.trim(commit.shards.iter().map(|shard| (shard.shard, shard.received)).collect());
+        }
+        Ok(())
+    }
+
+    fn release(&mut self) {
+        self.phase = Phase::Waiting;
+        self.inboxes.clear();
+        self.fetcher = None;
+        self.producer.take().into_iter().for_each(Producer::abandon);
+    }
+}

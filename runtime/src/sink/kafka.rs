@@ -1,0 +1,189 @@
+//! The Kafka sink.
+//!
+//! On the ledger's cluster its records join the ledger's transaction, and this sink only checks
+//! the topic. Anywhere else it drains the outbox in transactions of its own, one producer per lane
+//! so that a lane's new owner fences the old. A lane's receipt commits with the records, as the
+//! offset of a consumer group; that needs no right to create topics.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry as Slot;
+
+use rdkafka::{Offset, TopicPartitionList};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Entry, KafkaTarget, Receipt, Rejected, Replay, Sink, SinkConfig, SinkTraits};
+use crate::batch::Partition;
+use crate::connector::{Context, Objection};
+use crate::fault::{Fault, Result};
+use crate::kafka::{Cluster, Isolation, Lookup, Producer, Target};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KafkaSinkConfig {
+    /// The topic to write to. Keys partition as with Java's client.
+    topic: String,
+    /// Default: the first Kafka source's.
+    #[serde(default)]
+    brokers: Vec<String>,
+    /// librdkafka's settings. On the first Kafka source's brokers, they add to that source's.
+    #[serde(default)]
+    properties: BTreeMap<String, String>,
+    /// Adds the header `weir.batch.time`: the batch time in milliseconds, as decimal text.
+    #[serde(default)]
+    batch_header: bool,
+}
+
+impl SinkConfig for KafkaSinkConfig {
+    fn check(&self, context: &Context) -> Vec<Objection> {
+        let own = Cluster::new(&self.brokers, self.properties.clone());
+        let mut objections: Vec<_> =
+            own.objections().into_iter().map(|message| Objection::new("properties", message)).collect();
+        if self.kafka(context).is_none() {
+            objections.push(Objection::new(
+                "brokers",
+                "no Kafka source gives this sink its brokers; add `brokers: HOST:PORT`",
+            ));
+        }
+        if !(1..250).contains(&self.topic.len())
+            || !self.topic.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        {
+            objections.push(Objection::new(
+                "topic",
+                "this is not a topic's name; use 1 to 249 letters, digits, `.`, `_` or `-`",
+            ));
+        }
+        objections
+    }
+
+    fn traits(&self) -> SinkTraits {
+        SinkTraits { replay: Replay::Skips, ..SinkTraits::default() }
+    }
+
+    fn kafka(&self, context: &Context) -> Option<KafkaTarget> {
+        let own = Cluster::new(&self.brokers, self.properties.clone());
+        let cluster = match &context.cluster {
+            Some(source) if own.brokers.is_empty() || own.brokers == source.brokers => Cluster {
+                brokers: source.brokers.clone(),
+                properties: source.properties.clone().into_iter().chain(own.properties).collect(),
+            },
+            _ => Some(own).filter(|own| !own.brokers.is_empty())?,
+        };
+        Some(KafkaTarget { cluster, topic: self.topic.clone(), batch_header: self.batch_header })
+    }
+
+    fn open(&self, context: &Context) -> Result<Box<dyn Sink>> {
+        let target = self.kafka(context).ok_or_else(|| Fault::reconfigure("no brokers are given"))?;
+        Producer::new(&target.cluster, None)?.await_topic(&target.topic)?;
+        Ok(Box::new(KafkaSink {
+            name: format!("weir-{}-{}", context.pipeline, context.id),
+            target,
+            plain: None,
+            lanes: BTreeMap::new(),
+        }))
+    }
+}
+
+struct KafkaSink {
+    name: String,
+    target: KafkaTarget,
+    plain: Option<Producer>,
+    /// By lane and incarnation.
+    lanes: BTreeMap<(u32, u64), Lane>,
+}
+
+struct Lane {
+    producer: Producer,
+    group: Lookup,
+    written: u64,
+}
+
+impl Lane {
+    /// Fencing comes first, so that the receipt cannot move after it is read.
+    fn open(name: &str, target: &KafkaTarget) -> Result<Self> {
+        let producer = Producer::new(&target.cluster, Some(name))?;
+        let group = Lookup::new(&target.cluster, name, Isolation::Committed)?;
+        let stored = group.committed(&[Partition::new(&*target.topic, 0)])?.pop().flatten();
+        Ok(Self { producer, group, written: stored.map_or(0, |(number, _)| number as u64) })
+    }
+
+    fn write(&mut self, target: &KafkaTarget, entries: &[(Receipt, &Entry)]) -> Result<()> {
+        let unwritten = entries.iter().filter(|(receipt, _)| receipt.number > self.written);
+        let Some(last) = unwritten.clone().map(|(receipt, _)| receipt.number).max() else { return Ok(()) };
+        self.producer.begin()?;
+        send(&mut self.producer, target, unwritten.map(|(_, entry)| *entry))?;
+        let mut offsets = TopicPartitionList::new();
+        let added = offsets.add_partition_offset(&target.topic, 0, Offset::Offset(last as i64));
+        let group = self
+            .group
+            .group_metadata()
+            .filter(|_| added.is_ok())
+            .ok_or_else(|| Fault::retry("cannot name the sink's group"))?;
+        self.producer.send_offsets(&offsets, &group)?;
+        self.producer.commit()?;
+        self.written = last;
+        Ok(())
+    }
+}
+
+fn send<'a>(producer: &mut Producer, target: &KafkaTarget, mut entries: impl Iterator<Item = &'a Entry>) -> Result<()> {
+    let to = Target { topic: &target.topic, partition: None, writer: "its input" };
+    entries.try_for_each(|entry| producer.send_chunk(to, &entry.chunk, target.batch_header.then_some(entry.time)))?;
+    producer.drain()
+}
+
+impl Sink for KafkaSink {
+    fn write(&mut self, entries: &[Entry]) -> Result<Vec<Rejected>> {
+        let too_large = self.target.too_large(entries);
+        if !too_large.is_empty() {
+            return Ok(too_large);
+        }
+        let mut by_lane = BTreeMap::<_, Vec<_>>::new();
+        for (receipt, entry) in entries.iter().filter_map(|entry| Some((entry.receipt?, entry))) {
+            by_lane.entry((receipt.lane, receipt.incarnation)).or_default().push((receipt, entry));
+        }
+        if by_lane.is_empty() {
+            let producer = self.plain.take().map_or_else(|| Producer::new(&self.target.cluster, None), Ok)?;
+            send(self.plain.insert(producer), &self.target, entries.iter())?;
+        }
+        for ((number, incarnation), entries) in by_lane {
+            let lane = match self.lanes.entry((number, incarnation)) {
+                Slot::Occupied(lane) => lane.into_mut(),
+                Slot::Vacant(slot) => {
+                    slot.insert(Lane::open(&format!("{}-{number}-{incarnation:016x}", self.name), &self.target)?)
+                }
+            };
+            lane.write(&self.target, &entries)?;
+        }
+        Ok(Vec::new())
+    }
+}
+
+impl KafkaTarget {
+    /// The records that the client would refuse for their size.
+    pub fn too_large(&self, entries: &[Entry]) -> Vec<Rejected> {
+        const FRAMING: usize = 128;
+        let limit = self.cluster.message_limit().saturating_sub(FRAMING);
+        let suspects = entries.iter().enumerate().filter(|(_, entry)| entry.chunk.bytes() * 2 > limit);
+        let records = suspects.flat_map(|(entry, Entry { chunk, .. })| {
+            chunk.records().enumerate().map(move |(row, record)| (entry, row, record))
+        });
+        let reject = |(entry, row, record): (usize, usize, crate::batch::Record<'_>)| Rejected {
+            entry,
+            row,
+            reason: format!(
+                "the record with key {} is {} bytes, too large for topic `{}`; raise its `max.message.bytes`, and `message.max.bytes` in `properties`",
+                crate::fault::quoted(record.key),
+                record.size(),
+                self.topic
+            ),
+        };
+        records.filter(|(.., record)| record.size() > limit).map(reject).collect()
+    }
+}
+
+impl Drop for KafkaSink {
+    fn drop(&mut self) {
+        std::mem::take(&mut self.lanes).into_values().for_each(|lane| lane.producer.abandon());
+    }
+}

@@ -1,0 +1,90 @@
+//! The store on disk: a log-structured merge tree behind a bounded cache.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+
+use super::{Changes, Page, Store};
+use crate::fault::{Fault, Result};
+
+/// Small, so that memory is flat and a restart replays little of the journal.
+const MEMTABLE_BYTES: u64 = 8 << 20;
+/// The least that fjall accepts.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+pub struct DiskStore {
+    entries: Keyspace,
+    database: Database,
+    path: PathBuf,
+    durable: bool,
+}
+
+impl DiskStore {
+    /// A `durable` store syncs each write. Any store keeps its writes in order across a crash.
+    pub fn open(path: &Path, cache_bytes: usize, durable: bool) -> Result<Self> {
+        let open = || {
+            let database = Database::builder(path)
+                .cache_size(cache_bytes as u64)
+                .max_journaling_size(JOURNAL_BYTES)
+                .worker_threads(2)
+                .open()?;
+            let entries =
+                database.keyspace("state", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
+            Ok(Self { entries, database, path: path.to_owned(), durable })
+        };
+        // The store asserts on some kinds of damage instead of returning an error.
+        let opened = std::panic::catch_unwind(open).unwrap_or(Err(fjall::Error::Unrecoverable));
+        opened.map_err(|error| fault(path, durable, &error))
+    }
+
+    fn check<T>(&self, result: fjall::Result<T>) -> Result<T> {
+        result.map_err(|error| fault(&self.path, self.durable, &error))
+    }
+}
+
+fn fault(path: &Path, durable: bool, error: &fjall::Error) -> Fault {
+    let path = path.display();
+    let unwritable = |cause: &dyn std::fmt::Display| {
+        Fault::stop(format!("cannot write state to {path}: {cause}")).help(
+            "free some space on that disk or fix its permissions, then start again; all that was committed is safe",
+        )
+    };
+    let causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
+    match causes.filter_map(|error| error.downcast_ref::<std::io::Error>()).next() {
+        Some(cause) if cause.raw_os_error().is_some() && cause.kind() != std::io::ErrorKind::NotFound => {
+            unwritable(cause)
+        }
+        _ if matches!(error, fjall::Error::Poisoned) => {
+            unwritable(&"a write failed, most likely because the disk is full")
+        }
+        _ if durable => crate::batch::codec::damaged(&format!("the store in {path} ({error:?})")),
+        _ => Fault::stop(format!("the local cache in {path} is damaged ({error:?})"))
+            .help("delete that folder; it is rebuilt from Kafka"),
+    }
+}
+
+impl Store for DiskStore {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(self.check(self.entries.get(key))?.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn page(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Page> {
+        let entries = self.entries.range(from..to).take(limit).map(fjall::Guard::into_inner);
+        self.check(
+            entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), Bytes::copy_from_slice(&value)))).collect(),
+        )
+    }
+
+    fn write(&self, changes: &[&Changes]) -> Result<()> {
+        let mode = if self.durable { PersistMode::SyncData } else { PersistMode::Buffer };
+        let mut batch = self.database.batch().durability(Some(mode));
+        for (key, value) in changes.iter().copied().flatten() {
+            match value {
+                Some(value) => batch.insert(&self.entries, &key[..], &value[..]),
+                None => batch.remove(&self.entries, &key[..]),
+            }
+        }
+        self.check(batch.commit())
+    }
+}

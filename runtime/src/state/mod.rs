@@ -1,0 +1,244 @@
+//! State, kept by shard: an ordered store, and an overlay of what is not yet committed.
+//!
+//! Every write waits in the overlay until the ledger commits it, so dropping a [`State`] is all
+//! that an abort takes. A key is the shard, its owner's `id`, a [`Space`] and the rest.
+
+mod disk;
+mod memory;
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use bytes::Bytes;
+pub use disk::DiskStore;
+pub use memory::MemoryStore;
+
+use crate::batch::Timestamp;
+use crate::fault::{Fault, Result, quoted};
+
+pub type ShardId = u16;
+
+/// New values by key; `None` deletes.
+pub type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
+
+pub type Page = Vec<(Vec<u8>, Bytes)>;
+
+/// An ordered map of committed state.
+pub trait Store: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// The first `limit` entries of `from..to`.
+    fn page(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Page>;
+
+    /// Applies all the changes or none.
+    fn write(&self, changes: &[&Changes]) -> Result<()>;
+
+    /// Deletes all of a shard, not atomically.
+    fn clear(&self, shard: ShardId) -> Result<()> {
+        let mut from = shard.to_be_bytes().to_vec();
+        loop {
+            let page = self.page(&from, &(shard + 1).to_be_bytes(), 1024)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            from = after(last);
+            self.write(&[&page.into_iter().map(|(key, _)| (key, None)).collect()])?;
+        }
+    }
+}
+
+/// What a key holds. The values are part of the stored format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Space {
+    /// A window's merged panes.
+    Aggregate = b'a',
+    /// The local cache's place in the changelog. Never leaves the machine.
+    Cursor = b'c',
+    /// Blocks whose time has not come.
+    Inbox = b'i',
+    /// The ledger's own mark on a shard.
+    Ledger = b'l',
+    Outbox = b'o',
+    Position = b'p',
+    /// The shard's clock, progress and list of steps.
+    Record = b'r',
+    /// What remains of a window's aggregate when a pane leaves.
+    Suffix = b's',
+    Timer = b't',
+    /// A key's accumulator, state or sessions.
+    Value = b'v',
+    /// Blocks inside a sliding window.
+    Pane = b'w',
+}
+
+/// An `owner` is an `id`, which is at most 255 bytes long.
+pub fn key(shard: ShardId, owner: &str, space: Space, rest: &[u8]) -> Vec<u8> {
+    [&shard.to_be_bytes()[..], &[owner.len() as u8], owner.as_bytes(), &[space as u8], rest].concat()
+}
+
+/// The smallest key greater than `key`.
+pub fn after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+/// A time as bytes that sort as times do.
+pub fn time_key(time: Timestamp) -> [u8; 8] {
+    (time ^ i64::MIN).to_be_bytes()
+}
+
+/// The time at the start of a key.
+pub fn key_time(key: &[u8]) -> Timestamp {
+    i64::from_be_bytes(key.first_chunk().copied().unwrap_or_default()) ^ i64::MIN
+}
+
+/// One shard's state.
+pub struct State {
+    shard: ShardId,
+    store: Arc<dyn Store>,
+    changes: Changes,
+    bytes: usize,
+    /// The most bytes that the ledger can commit under one key.
+    limit: usize,
+}
+
+impl State {
+    pub fn new(shard: ShardId, store: Arc<dyn Store>, limit: usize) -> Self {
+        Self { shard, store, changes: Changes::new(), bytes: 0, limit }
+    }
+
+    /// The part that belongs to one source, step or sink.
+    pub fn of<'a>(&'a mut self, owner: &'a str) -> Scope<'a> {
+        Scope { state: self, owner }
+    }
+
+    pub fn changes(&self) -> &Changes {
+        &self.changes
+    }
+
+    /// About how much memory the uncommitted changes take.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The store has the changes now.
+    pub fn committed(&mut self) {
+        (self.changes, self.bytes) = Default::default();
+    }
+
+    fn change(&mut self, key: Vec<u8>, value: Option<Bytes>) {
+        const OVERHEAD: usize = 96;
+        self.bytes += OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
+        self.changes.insert(key, value);
+    }
+}
+
+pub struct Scope<'a> {
+    state: &'a mut State,
+    owner: &'a str,
+}
+
+impl Scope<'_> {
+    fn key(&self, space: Space, rest: &[u8]) -> Vec<u8> {
+        key(self.state.shard, self.owner, space, rest)
+    }
+
+    pub fn get(&self, space: Space, rest: &[u8]) -> Result<Option<Bytes>> {
+        let key = self.key(space, rest);
+        self.state.changes.get(&key).map_or_else(|| self.state.store.get(&key), |changed| Ok(changed.clone()))
+    }
+
+    /// `about` gives the user's key, to name if the value is too large to commit.
+    pub fn put<'k>(
+        &mut self,
+        space: Space,
+        rest: &[u8],
+        value: Vec<u8>,
+        about: impl FnOnce() -> Option<&'k [u8]>,
+    ) -> Result<()> {
+        let key = self.key(space, rest);
+        if key.len() + value.len() > self.state.limit {
+            return Err(too_large(self.owner, about(), value.len(), self.state.limit));
+        }
+        self.state.change(key, Some(value.into()));
+        Ok(())
+    }
+
+    pub fn delete(&mut self, space: Space, rest: &[u8]) {
+        self.state.change(self.key(space, rest), None);
+    }
+
+    /// Up to `limit` entries from `from` on, and before `to` if given. Empty only at the end.
+    pub fn page(&self, space: Space, from: &[u8], to: Option<&[u8]>, limit: usize) -> Result<Page> {
+        let mut end = self.key(space, to.unwrap_or_default());
+        let prefix = end.len() - to.map_or(0, <[u8]>::len);
+        end[prefix - 1] += u8::from(to.is_none());
+        let mut from = self.key(space, from);
+        while from < end {
+            let stored = self.state.store.page(&from, &end, limit)?;
+            let until = stored.get(limit - 1).map_or_else(|| end.clone(), |(last, _)| after(last));
+            let mut merged: BTreeMap<_, _> =
+                stored.into_iter().filter(|(key, _)| !self.state.changes.contains_key(key)).collect();
+            let changed = self.state.changes.range::<[u8], _>((Bound::Included(&*from), Bound::Excluded(&*until)));
+            merged.extend(changed.filter_map(|(key, value)| Some((key.clone(), value.clone()?))).take(limit));
+            if !merged.is_empty() {
+                return Ok(merged
+                    .into_iter()
+                    .take(limit)
+                    .map(|(key, value)| (key[prefix..].to_vec(), value))
+                    .collect());
+            }
+            from = until;
+        }
+        Ok(Page::new())
+    }
+
+    /// The earliest time, from `from` on, in a space whose keys start with a time.
+    pub fn first_time(&self, space: Space, from: Timestamp) -> Result<Option<Timestamp>> {
+        Ok(self.page(space, &time_key(from), None, 1)?.first().map(|(key, _)| key_time(key)))
+    }
+}
+
+/// The fault for a value that no Kafka message can hold.
+pub fn too_large(owner: &str, key: Option<&[u8]>, size: usize, limit: usize) -> Fault {
+    Fault::stop(format!("step `{owner}`: the value for key {} is {size} bytes, too large for the broker's limit of {limit}", quoted(key)))
+        .help("keep less per key, or raise `message.max.bytes` in the source's `properties` and `max.message.bytes` on Weir's topics")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_show_the_overlay_on_top_of_the_store() {
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let store = Arc::new(MemoryStore::default());
+            let mut state = State::new(1, store.clone(), usize::MAX);
+            state.of("step").put(Space::Pane, &[0], vec![9], || None).unwrap();
+            let mut model = BTreeMap::new();
+            for _ in 0..100 {
+                let (key, value) = (vec![rng.u8(..30)], vec![rng.u8(..)]);
+                if rng.bool() {
+                    state.of("step").put(Space::Value, &key, value.clone(), || None).unwrap();
+                    model.insert(key, Bytes::from(value));
+                } else {
+                    state.of("step").delete(Space::Value, &key);
+                    model.remove(&key);
+                }
+                if rng.u8(..20) == 0 {
+                    store.write(&[state.changes()]).unwrap();
+                    state.committed();
+                }
+            }
+            let (mut seen, limit) = (Page::new(), rng.usize(1..5));
+            loop {
+                let from = seen.last().map_or(Vec::new(), |(key, _)| after(key));
+                match state.of("step").page(Space::Value, &from, None, limit).unwrap() {
+                    page if page.is_empty() => break,
+                    page => seen.extend(page),
+                }
+            }
+            assert_eq!(seen, Vec::from_iter(model), "seed {seed}");
+        }
+    }
+}

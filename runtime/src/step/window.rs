@@ -1,0 +1,135 @@
+//! Slides a reduce's window at a cost that does not grow with the window's length.
+//!
+//! A pane is the accumulators of all that leaves the window at one time. With a plugin that can
+//! subtract, one aggregate takes panes in and out. Without, there are two, as in a queue made of
+//! two stacks: the *back* merges new panes, and the *front* covers the old ones. Beside each front
+//! pane lies its *suffix*: what the front holds for the pane's keys once the pane has gone. When
+//! the front runs out it is rebuilt from all panes, so each pane is merged twice in its life.
+//!
+//! Aggregates and suffixes are derived from the panes, and rebuilt whenever they do not fit: after
+//! a swap to a plugin with the other method, or when late data joins a pane of the front.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::firing::{Firing, Walk};
+use super::table::{Table, reject_partials};
+use crate::batch::{Chunk, FOREVER, NEVER, Timestamp};
+use crate::fault::{Result, quoted};
+use crate::plugin::Plugin;
+use crate::state::Space;
+
+const FRONT: u8 = 0;
+const BACK: u8 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Method {
+    Subtract,
+    /// Panes that leave up to `boundary` are in the front.
+    TwoStacks {
+        boundary: Timestamp,
+    },
+}
+
+/// Moves the window to the firing's time, and gives its accumulators. `entering` is by leave time.
+pub fn slide(firing: &mut Firing<'_>, plugin: &Plugin, entering: BTreeMap<Timestamp, Table>) -> Result<Table> {
+    let [mut front, mut back] = [Table::default(), Table::default()];
+    let stored = firing.record.aggregate.take();
+    let since = stored.map_or(firing.due, |(time, _)| time + 1);
+    if let Some((time, _)) = stored {
+        let mut walk = Walk::taking(Space::Aggregate, time, time);
+        while let Some((_, block)) = firing.next_stored(&mut walk)? {
+            if block.label.side == FRONT { &mut front } else { &mut back }.replace(&block.chunk);
+        }
+    }
+    let empty = if plugin.can_subtract() { Method::Subtract } else { Method::TwoStacks { boundary: NEVER } };
+    // `None` from here on means that the aggregates no longer fit the panes.
+    let mut method = Some(stored.map_or(empty, |(_, method)| method))
+        .filter(|method| (*method == Method::Subtract) == plugin.can_subtract());
+
+    let mut leaving = Walk::taking(Space::Pane, since, firing.due);
+    while let Some((leave, pane)) = firing.next_stored(&mut leaving)? {
+        match method {
+            Some(Method::Subtract) => front.subtract(&firing.guard, plugin, &pane.chunk)?,
+            Some(Method::TwoStacks { boundary }) if leave <= boundary => {}
+            _ => method = None,
+        }
+    }
+    if !plugin.can_subtract() || method.is_none() {
+        let mut suffixes = Walk::taking(Space::Suffix, since, firing.due);
+        while let Some((_, suffix)) = firing.next_stored(&mut suffixes)? {
+            front.replace(&suffix.chunk);
+        }
+    }
+
+    for (leave, table) in entering {
+        for pane in table.chunks() {
+            let pane = match method {
+                Some(Method::Subtract) => front.fold(&mut firing.guard, plugin, pane)?,
+                Some(Method::TwoStacks { boundary }) if leave > boundary => {
+                    back.fold(&mut firing.guard, plugin, pane)?
+                }
+                _ => {
+                    method = None;
+                    pane
+                }
+            };
+            firing.store_table(Space::Pane, leave, 0, pane)?;
+            firing.hold_until(leave);
+        }
+    }
+
+    let method = match method {
+        Some(method) => method,
+        None => {
+            (front, back) = (rebuild(firing, plugin)?, Table::default());
+            if plugin.can_subtract() {
+                Method::Subtract
+            } else {
+                Method::TwoStacks { boundary: firing.record.last_leave }
+            }
+        }
+    };
+    firing.keep_sliding();
+    if firing.record.alarm.is_some() {
+        firing.record.aggregate = Some((firing.due, method));
+        for (side, table) in [(FRONT, &front), (BACK, &back)] {
+            table.chunks().try_for_each(|chunk| firing.store_table(Space::Aggregate, firing.due, side, chunk))?;
+        }
+    }
+    back.chunks().try_for_each(|chunk| front.fold(&mut firing.guard, plugin, chunk).map(drop))?;
+    Ok(front)
+}
+
+/// Merges all stored panes, newest first, and writes their suffixes if the plugin needs them.
+fn rebuild(firing: &mut Firing<'_>, plugin: &Plugin) -> Result<Table> {
+    let mut outdated = Walk::taking(Space::Suffix, firing.due + 1, FOREVER);
+    while firing.next_stored(&mut outdated)?.is_some() {}
+    let mut panes = BTreeMap::<Timestamp, Vec<Chunk>>::new();
+    let mut walk = Walk::reading(Space::Pane, firing.due + 1, FOREVER);
+    while let Some((leave, pane)) = firing.next_stored(&mut walk)? {
+        panes.entry(leave).or_default().push(pane.chunk);
+    }
+    let mut front = Table::default();
+    for (leave, pieces) in panes.into_iter().rev() {
+        for piece in pieces.iter().filter(|_| !plugin.can_subtract()) {
+            firing.store_table(
+                Space::Suffix,
+                leave,
+                0,
+                Chunk::results(piece.keys.clone(), front.lookup(&piece.keys), 0),
+            )?;
+        }
+        for piece in pieces.into_iter().rev() {
+            let errors = front.merge(&firing.guard, plugin, &piece, true);
+            // A pane that is left out now could not be subtracted later.
+            if let Some(error) = errors.first().filter(|_| plugin.can_subtract()) {
+                let key = quoted(piece.keys.get(error.row as usize));
+                return Err(firing.guard.stop(format_args!("cannot merge the panes of key {key}: {}", error.message)));
+            }
+            reject_partials(&mut firing.guard, plugin, piece, &errors)?;
+        }
+    }
+    Ok(front)
+}

@@ -1,0 +1,81 @@
+//! `weir test`: runs a pipeline's real steps on scripted batches, with a manual clock.
+
+mod compare;
+mod file;
+mod script;
+#[cfg(test)]
+mod simulation;
+
+use std::sync::Arc;
+
+use self::file::{Batch, Sample, Test};
+pub use self::file::{TestFile, load};
+use self::script::Owned;
+use crate::batch::{Timestamp, headers};
+use crate::engine::{Engine, Options};
+use crate::fault::Result;
+use crate::ledger::LocalLedger;
+use crate::state::MemoryStore;
+
+fn record(sample: &Sample, time: Timestamp) -> Owned {
+    let mut packed = Vec::new();
+    sample
+        .headers
+        .iter()
+        .flatten()
+        .for_each(|(name, value)| headers::push(&mut packed, name.as_bytes(), value.as_deref().map(str::as_bytes)));
+    let [key, value] = [&sample.key, &sample.value].map(|text| text.clone().map(String::into_bytes));
+    Owned { key, value, headers: packed, timestamp: sample.timestamp.unwrap_or(time), window: None }
+}
+
+/// Steps until the engine has nothing more to do at this time.
+fn settle(engine: &mut Engine, now: Timestamp) -> Result<()> {
+    while engine.step(&now)?.wake <= now {}
+    Ok(())
+}
+
+impl TestFile {
+    /// Runs one test. A failure says which batch, and shows a diff.
+    pub fn run(&self, test: &Test) -> Result<(), String> {
+        let (pipeline, feeds, captures) = script::rig(&self.pipeline);
+        let (pipeline, store) = (Arc::new(pipeline), Arc::new(MemoryStore::default()));
+        // As with a topic, every partition exists from the start, and holds event time back.
+        for (source, samples) in test.batches.iter().flat_map(|batch| &batch.input) {
+            samples.iter().for_each(|sample| feeds[*source].append(sample.partition.unwrap_or(0).into(), []));
+        }
+        feeds.iter().filter(|feed| feed.is_empty()).for_each(|feed| feed.append(0, []));
+        let start = || {
+            let ledger = Box::new(LocalLedger::in_memory(store.clone(), pipeline.shards));
+            Engine::new(pipeline.clone(), ledger, Options { trust_timestamps: true, ..Options::default() })
+        };
+        let mut engine = start();
+        for (number, Batch { at, input, expect, options }) in (1..).zip(&test.batches) {
+            let (time, place) = (number * pipeline.interval, format!("batch {number} (line {})", at.line));
+            if options.restart {
+                engine = start();
+            }
+            for (source, samples) in input {
+                samples.iter().for_each(|sample| {
+                    feeds[*source].append(sample.partition.unwrap_or(0).into(), [record(sample, time)])
+                });
+            }
+            match (settle(&mut engine, time), &options.error) {
+                (Ok(()), None) => {}
+                (Ok(()), Some(wanted)) => return Err(format!("{place} did not fail with {wanted:?}\n")),
+                (Err(fault), Some(wanted)) if fault.to_string().contains(wanted) => return Ok(()),
+                (Err(fault), _) => return Err(format!("{place}: {fault}\n")),
+            }
+            let outputs: Vec<Vec<Owned>> =
+                captures.iter().map(|capture| capture.take().into_iter().map(|(_, record)| record).collect()).collect();
+            let differs = |(sink, expected): &(usize, Vec<Sample>)| {
+                let diff = compare::difference(expected, &outputs[*sink], options.ordered)?;
+                Some(format!("{place}, sink `{}` (- expected, + actual):\n{diff}", pipeline.sinks[*sink].context.id))
+            };
+            let differences: String = expect.iter().filter_map(differs).collect();
+            if !differences.is_empty() {
+                return Err(differences);
+            }
+        }
+        Ok(())
+    }
+}
