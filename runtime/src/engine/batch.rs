@@ -156,6 +156,8 @@ impl Engine {
                 .iter_mut()
                 .filter(|shard| shard.record.time == batch.time)
                 .for_each(|shard| shard.record.closed = batch.time);
+            // Even an empty batch leaves a trace once it is published, and must not be run again.
+            tenure.dirty |= pipeline.sinks.iter().any(|sink| sink.config.traits().publishes);
             tracing::debug!(time = batch.time, records = batch.records, "batch closed");
         }
         Ok(())
@@ -197,8 +199,8 @@ impl Engine {
             for input in &mut self.inputs {
                 reached = reached && input.has_reached_goal(&self.pipeline, &mut tenure.shards)?;
             }
-            // Another instance's last batch may be a tick later, and an event-time step fires only
-            // in the batch after it has heard.
+            // Another instance's last batch may be a tick later, and an event-time step's output
+            // can fall into the batch after it has heard.
             let margin = self.pipeline.interval
                 * (1 + self.pipeline.sharded_steps().filter(|(_, node)| node.step.timing.in_event_time).count() as i64);
             let is_shared = tenure.shards.len() < self.pipeline.shards.into();

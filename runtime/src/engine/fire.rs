@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::flow::{Flow, Harvest, Setting, Spot, in_parallel};
-use super::graph::Node;
+use super::graph::{Node, Pipeline};
 use super::shard::Shard;
 use crate::batch::Timestamp;
 use crate::fault::Result;
@@ -35,33 +35,25 @@ pub fn fire_step(
     budget: &Budget,
 ) -> Result<Harvest> {
     let step = &setting.pipeline.steps[index].step;
-    // What an event-time step emits belongs to the current batch, so it waits for one.
-    let may_fire = |shard: &Shard| {
-        shard
-            .record
-            .steps
-            .get(&step.id)
-            .is_some_and(|record| !step.timing.in_event_time || record.batch < shard.record.time)
-    };
     let is_due = |shard: &Shard, frontier| {
         shard.record.steps.get(&step.id).and_then(step::StepRecord::next_due).is_some_and(|due| due <= frontier)
     };
     let tasks = shards
         .iter_mut()
         .zip(frontiers)
-        .filter(|(shard, frontier)| may_fire(shard) && is_due(shard, **frontier))
+        .filter(|(shard, frontier)| is_due(shard, **frontier))
         .collect();
     let harvest = in_parallel(setting.pipeline.workers, tasks, |(shard, &frontier)| {
         let mut flow = Flow::new(setting);
         while is_due(shard, frontier) && !budget.is_spent() {
             let before = flow.bytes() + shard.state.bytes();
-            fire_once(&mut flow, step, index, shard)?;
+            fire_once(&mut flow, setting.pipeline, index, shard)?;
             budget.spend((flow.bytes() + shard.state.bytes()).saturating_sub(before));
         }
         Ok(flow.finish())
     })?;
     for (shard, &frontier) in
-        shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| may_fire(shard) && !is_due(shard, **frontier))
+        shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| !is_due(shard, **frontier))
     {
         if let Some(record) = shard.record.steps.get_mut(&step.id) {
             record.passed = record.passed.max(frontier);
@@ -71,15 +63,18 @@ pub fn fire_step(
     Ok(harvest)
 }
 
-fn fire_once(flow: &mut Flow<'_>, step: &step::Step, index: usize, shard: &mut Shard) -> Result<()> {
+fn fire_once(flow: &mut Flow<'_>, pipeline: &Pipeline, index: usize, shard: &mut Shard) -> Result<()> {
+    let step = &pipeline.steps[index].step;
     let Some(record) = shard.record.steps.get_mut(&step.id) else { return Ok(()) };
+    // What a step in event time emits joins the current batch, or the next if it is done with that.
+    let batch = shard.record.time.max(record.batch + pipeline.interval);
     let stored = shard.state.bytes();
-    let emitted = step::fire(step, record, shard.state.of(&step.id), &mut flow.rejects[index], shard.record.time)?;
+    let emitted = step::fire(step, record, shard.state.of(&step.id), &mut flow.rejects[index], batch)?;
     let activity = &mut flow.harvest.activity[index];
     activity.wrote |= shard.state.bytes() > stored;
     activity.ran |= !emitted.is_empty();
     let (time, in_event_time) = (record.passed, step.timing.in_event_time);
-    let batch = if in_event_time { shard.record.time } else { time };
+    let batch = if in_event_time { batch } else { time };
     flow.post_letters(index, shard.number, batch);
     let mut spot = Spot { shard: shard.number, time, batch, marks: Some(&mut record.marks).filter(|_| !in_event_time) };
     emitted.iter().try_for_each(|chunk| flow.push(Node::Step(index), chunk, &mut spot))

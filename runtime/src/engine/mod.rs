@@ -266,12 +266,17 @@ impl Engine {
         let is_settled = tenure.shards.iter().all(|shard| shard.state.changes().is_empty());
         let poll = match shuffle::has_peers(&self.pipeline, &tenure.shards) {
             _ if is_busy || is_over => 0,
+            true if tenure.shuffle.is_behind => 0,
             true if tenure.times().latest < shuffle::wanted_until(&tenure.shards) => POLL_WAITING,
             true => POLL_PEERS,
             false => POLL_ALONE,
         };
         let wake = self.next_batch(tenure, now).unwrap_or(FOREVER).min(now + poll);
         let is_healthy = tenure.shards.is_empty() || (tenure.first_batch != FOREVER && !tenure.draining);
-        Ok(Report { wake, is_healthy, finished: is_over && is_settled })
+        let finished = is_over && is_settled;
+        if finished {
+            self.ledger.close();
+        }
+        Ok(Report { wake, is_healthy, finished })
     }
 }

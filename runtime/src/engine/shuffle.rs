@@ -26,6 +26,8 @@ pub struct Shuffle {
     reported: Vec<Option<Progress>>,
     /// Messages applied since the last commit.
     pub applied: usize,
+    /// The last `receive` stopped at its limit, not for want of messages.
+    pub is_behind: bool,
 }
 
 /// Whether any message can be on its way to these shards.
@@ -62,6 +64,7 @@ impl Shuffle {
     /// Applies the messages that have arrived, up to about a part's worth.
     pub fn receive(&mut self, setting: Setting<'_>, ledger: &mut dyn Ledger, shards: &mut [Shard]) -> Result<Harvest> {
         let (mut flow, share) = (Flow::new(setting), setting.pipeline.part_bytes / shards.len().max(1));
+        self.is_behind = false;
         for shard in shards.iter_mut() {
             let mut bytes = 0;
             while bytes <= share {
@@ -82,6 +85,7 @@ impl Shuffle {
                 shard.unapplied.0.pop_front();
                 self.applied += 1;
             }
+            self.is_behind |= bytes > share && shard.held_by.is_none();
             shard.record.received = shard.unapplied.0.front().map_or(shard.unapplied.1, |(offset, _)| *offset);
         }
         find_near(shards);

@@ -88,7 +88,11 @@ impl Cluster {
         context: C,
     ) -> Result<T, Fault> {
         let mut config = ClientConfig::new();
-        config.set_log_level(RDKafkaLogLevel::Warning);
+        config.set_log_level(if self.properties.contains_key("debug") {
+            RDKafkaLogLevel::Debug
+        } else {
+            RDKafkaLogLevel::Warning
+        });
         let common = [
             ("client.id", "weir"),
             ("reconnect.backoff.max.ms", "1000"),

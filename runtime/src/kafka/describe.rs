@@ -24,6 +24,9 @@ pub fn describe<C: ClientContext>(
 ) -> Result<Vec<(String, Result<Topic, Code>)>, KafkaError> {
     let names = names.iter().map(|&name| CString::new(name)).collect::<Result<Vec<_>, _>>()?;
     let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+    // Left alone, the request waits for a controller, which the demo's broker does not have.
+    let first = names.first().and_then(|name| name.to_str().ok());
+    let broker = client.fetch_metadata(first, PATIENCE)?.brokers().first().map(|broker| broker.id());
     let patience = PATIENCE.as_millis() as i32;
     // SAFETY: the request copies the names and options. Each handle is destroyed once, after its
     // last use, and the queue is reference-counted, so an answer that comes too late is dropped.
@@ -33,6 +36,9 @@ pub fn describe<C: ClientContext>(
         let options = rd::rd_kafka_AdminOptions_new(client, rd::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_DESCRIBETOPICS);
         let mut ignored = [0; 128];
         rd::rd_kafka_AdminOptions_set_request_timeout(options, patience, ignored.as_mut_ptr(), ignored.len());
+        if let Some(broker) = broker {
+            rd::rd_kafka_AdminOptions_set_broker(options, broker, ignored.as_mut_ptr(), ignored.len());
+        }
         let queue = rd::rd_kafka_queue_new(client);
         rd::rd_kafka_DescribeTopics(client, topics, options, queue);
         rd::rd_kafka_AdminOptions_destroy(options);

@@ -94,6 +94,9 @@ pub trait Ledger: Send {
     /// grant, whose store shows it.
     fn commit(&mut self, commit: &Commit<'_>) -> Result<()>;
 
+    /// Tidies up before a clean stop. Nothing depends on it.
+    fn close(&mut self) {}
+
     /// Voids the grant, after any fault.
     fn release(&mut self);
 }

@@ -30,6 +30,7 @@ use crate::state::{Changes, ShardId, Store};
 /// A restart replays the changelog from the cursors, which move at least this often under load.
 const CURSOR_EVERY: Duration = Duration::from_secs(2);
 const CURSOR_EVERY_CHANGES: usize = 2000;
+const SHORT_TAIL: usize = 200;
 const PROBE_EVERY: Duration = Duration::from_secs(3);
 
 /// Where a ledger in Kafka lives. Changing any of it takes a restart.
@@ -59,6 +60,8 @@ pub struct KafkaLedger {
     incarnations: BTreeMap<ShardId, u64>,
     /// When the cursors last moved, and how many changes have been committed since.
     cursors: (Instant, usize),
+    /// Each owned shard, and the shuffle offset last committed for it.
+    received: Vec<(ShardId, i64)>,
     inboxes: BTreeMap<ShardId, Stream>,
     fetcher: Option<Fetcher>,
     producer: Option<Producer>,
@@ -84,6 +87,7 @@ impl KafkaLedger {
             phase: Phase::Waiting,
             incarnations: BTreeMap::new(),
             cursors: (Instant::now(), 0),
+            received: Vec::new(),
             inboxes: BTreeMap::new(),
             fetcher: None,
             producer: None,
@@ -144,12 +148,20 @@ impl KafkaLedger {
         self.incarnations = shards.iter().copied().map(incarnation).collect::<Result<_>>()?;
         // A fetcher that has read a long changelog keeps its buffers, and its threads poll on.
         (self.phase, self.fetcher) = (Phase::Owning(grant), None);
+        self.received = shards.iter().map(|&shard| (shard, 0)).collect();
         if !shards.is_empty() {
-            let changes = Changes::new();
-            let seals = shards.iter().map(|&shard| ShardCommit { shard, changes: &changes, received: -1 }).collect();
-            self.write(&Commit { shards: seals, ..Commit::default() }, true)?;
+            self.seal()?;
         }
         Ok(Claim::Granted { shards, restored })
+    }
+
+    /// Commits nothing but seals.
+    fn seal(&mut self) -> Result<()> {
+        let changes = Changes::new();
+        let shards =
+            self.received.iter().map(|&(shard, received)| ShardCommit { shard, changes: &changes, received }).collect();
+        self.cursors = (Instant::now(), 0);
+        self.write(&Commit { shards, ..Commit::default() }, true)
     }
 
     /// The seals for a commit, and the cursors that hold once it has succeeded. Its success proves
@@ -196,7 +208,7 @@ impl KafkaLedger {
                 commit
                     .shards
                     .iter()
-                    .map(|shard| (Partition::new(&*topics.shuffle, shard.shard.into()), shard.received.max(0))),
+                    .map(|shard| (Partition::new(&*topics.shuffle, shard.shard.into()), shard.received)),
             );
         }
         for output in &commit.outputs {
@@ -324,16 +336,28 @@ impl Ledger for KafkaLedger {
     }
 
     fn commit(&mut self, commit: &Commit<'_>) -> Result<()> {
-        self.cursors.1 += commit.shards.iter().map(|shard| shard.changes.len()).sum::<usize>();
         let move_cursors = self.cursors.1 >= CURSOR_EVERY_CHANGES || self.cursors.0.elapsed() >= CURSOR_EVERY;
         self.write(commit, move_cursors)?;
         if move_cursors {
             self.cursors = (Instant::now(), 0);
         }
+        self.cursors.1 += commit.shards.iter().map(|shard| shard.changes.len()).sum::<usize>();
+        self.received = commit.shards.iter().map(|shard| (shard.shard, shard.received)).collect();
         if let Some(topics) = &mut self.topics {
-            topics.trim(commit.shards.iter().map(|shard| (shard.shard, shard.received)).collect());
+            topics.trim(self.received.clone());
         }
         Ok(())
+    }
+
+    /// Moves the cursors past the last commits, so that the next start has nothing to replay.
+    fn close(&mut self) {
+        if self.topics.is_some()
+            && self.cursors.1 > SHORT_TAIL
+            && let Err(fault) = self.seal()
+        {
+            tracing::debug!("{fault}");
+            self.release();
+        }
     }
 
     fn release(&mut self) {

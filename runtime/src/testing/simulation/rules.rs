@@ -1,0 +1,169 @@
+//! One schedule for each rule of the shuffle and of time that random ones seldom isolate.
+
+use super::Simulation;
+use super::model::{Fold, INTERVAL, Job};
+
+const TOP_OF_WINDOW: Job = Job::Window { fold: Fold::Sum, length: 3 * INTERVAL, slide: INTERVAL, top: true };
+
+fn running(instances: usize, settings: &str, steps: &str) -> Simulation {
+    let mut simulation = Simulation::new(0, settings, steps, 4);
+    (0..2).for_each(|partition| simulation.feed.append(partition, []));
+    (0..instances).for_each(|index| simulation.start(index));
+    simulation.rebalance();
+    simulation.run(1);
+    simulation
+}
+
+fn feed(simulation: &mut Simulation) {
+    for (value, key) in (0..).zip(["a", "b", "c", "d", "e", "f"]) {
+        simulation.append(value as i32 % 2, key, value, 0);
+    }
+}
+
+#[test]
+fn one_instance_sends_nothing_through_the_ledger() {
+    let mut simulation = running(1, "", &TOP_OF_WINDOW.yaml());
+    feed(&mut simulation);
+    simulation.run(5);
+    simulation.check(TOP_OF_WINDOW);
+    assert_eq!(simulation.messages(), 0);
+}
+
+#[test]
+fn the_local_hop_waits_for_older_blocks() {
+    let mut simulation = running(2, "", &TOP_OF_WINDOW.yaml());
+    feed(&mut simulation);
+    simulation.now += INTERVAL;
+    // The second instance commits its blocks and dies. The first has not read them when it takes over.
+    while simulation.step(1) {}
+    simulation.instances[1].engine = None;
+    simulation.rebalance();
+    feed(&mut simulation);
+    simulation.run(6);
+    simulation.check(TOP_OF_WINDOW);
+    let messages = simulation.messages();
+    feed(&mut simulation);
+    simulation.run(6);
+    assert_eq!(simulation.messages(), messages, "once caught up, blocks skip the trip again");
+}
+
+#[test]
+fn progress_travels_only_while_a_window_waits() {
+    let mut simulation = running(2, "", &TOP_OF_WINDOW.yaml());
+    simulation.run(5);
+    assert_eq!(simulation.messages(), 0);
+    simulation.append(0, "a", 1, 0);
+    simulation.run(20);
+    simulation.check(TOP_OF_WINDOW);
+    let messages = simulation.messages();
+    simulation.run(20);
+    assert_eq!(simulation.messages(), messages);
+}
+
+#[test]
+fn an_unclosed_batch_resumes_under_its_own_time() {
+    let mut simulation = running(1, "batch: {part_size: 1B}", "{reduce: count, by: none}");
+    (0..20).for_each(|_| simulation.append(0, "a", 1, 0));
+    simulation.now += INTERVAL;
+    let time = simulation.now;
+    assert!(simulation.step(0) && simulation.written("copy").len() < 20, "the batch commits in parts");
+    simulation.start(0);
+    simulation.run(1);
+    assert_eq!(simulation.results("out", false)[&time], ["=20"]);
+}
+
+#[test]
+fn after_downtime_due_windows_fire_once_and_no_empty_batch_does() {
+    let mut simulation = running(1, "", "{reduce: count, by: none, window: {length: 3s}}");
+    simulation.append(0, "a", 1, 0);
+    simulation.run(1);
+    let (time, before) = (simulation.now, simulation.written("out").len());
+    simulation.start(0);
+    simulation.now += 1000 * INTERVAL;
+    simulation.run(1);
+    let fired: Vec<_> = simulation.written("out")[before..]
+        .iter()
+        .map(|(time, record)| (*time, super::text(record.value.as_ref())))
+        .collect();
+    assert_eq!(fired, [(time + INTERVAL, "1".into()), (time + 2 * INTERVAL, "1".into()), (simulation.now, "0".into())]);
+}
+
+#[test]
+fn an_idle_partition_holds_no_event_time_window_open() {
+    let mut simulation = running(2, "", "{reduce: sum, window: {length: 10s, slide: 10s, time: event, idle: 5s}}");
+    for second in 0..4 {
+        simulation.append(0, "a", 1, second * 5000);
+        simulation.run(1);
+    }
+    assert!(simulation.written("out").is_empty(), "the silent partition is not idle yet");
+    simulation.run(2);
+    assert_eq!(simulation.results("out", false), [(10_000, vec!["a=2".to_owned()])].into());
+    simulation.run(10);
+    assert_eq!(
+        simulation.results("out", false)[&20_000],
+        ["a=2"],
+        "when all are idle, event time moves with the clock"
+    );
+}
+
+#[test]
+fn keys_that_leave_a_window_leave_the_store() {
+    use crate::state::Store;
+    for steps in [
+        "{reduce: sum, window: {length: 3s}}",
+        "{reduce: max, window: {length: 3s}}",
+        "{window: {length: 3s}}",
+        "{update: running-total, ttl: 2s}",
+    ] {
+        let mut simulation = running(1, "", steps);
+        let entries =
+            |simulation: &Simulation| simulation.cluster.0.lock().store.page(&[], &[0xff], usize::MAX).unwrap().len();
+        let empty = entries(&simulation);
+        for _ in 0..5 {
+            feed(&mut simulation);
+            simulation.run(1);
+        }
+        assert!(entries(&simulation) > empty, "{steps}");
+        simulation.run(5);
+        assert_eq!(entries(&simulation), empty, "{steps}");
+    }
+}
+
+/// Gives one instance a new version, lets time pass, and then gives it to the other.
+fn roll_out(from: Job, to: Job) -> Simulation {
+    let mut simulation = running(2, "", &from.yaml());
+    let next = Simulation::build(&simulation.cluster, &simulation.feed, "", &to.yaml());
+    for index in 0..2 {
+        feed(&mut simulation);
+        simulation.run(2);
+        feed(&mut simulation);
+        simulation.instances[index].engine.as_mut().unwrap().propose(next.clone());
+    }
+    simulation.run(10);
+    assert!(
+        simulation
+            .instances
+            .iter()
+            .all(|instance| std::sync::Arc::ptr_eq(instance.engine.as_ref().unwrap().pipeline(), &next))
+    );
+    simulation.note_batches();
+    simulation
+}
+
+#[test]
+fn a_step_is_added_or_removed_across_instances_with_every_window_whole() {
+    let plain = Job::Window { fold: Fold::Sum, length: 3 * INTERVAL, slide: INTERVAL, top: false };
+    let simulation = roll_out(TOP_OF_WINDOW, plain);
+    let actual = simulation.results("out", false);
+    let [old, new] = [TOP_OF_WINDOW, plain].map(|job| job.expect(&simulation.inputs, &[].into()).0);
+    let change = *actual.iter().find(|(end, lines)| old[end] != **lines).unwrap().0;
+    assert!(change > *old.keys().next().unwrap());
+    assert_eq!(
+        actual,
+        old.range(..change).chain(new.range(change..)).map(|(end, lines)| (*end, lines.clone())).collect()
+    );
+
+    let simulation = roll_out(plain, TOP_OF_WINDOW);
+    let (expected, _) = TOP_OF_WINDOW.expect(&simulation.inputs, &[].into());
+    assert_eq!(simulation.results("out", false).pop_last(), expected.into_iter().next_back());
+}
