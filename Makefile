@@ -5,6 +5,8 @@ FAULTS ?= 200
 SCALE ?= 1
 # Most tests wait on a server, so more of them run at once than there are cores.
 THREADS ?= 6
+# The SDK and the plugins build apart from the host, so that their dependencies' features never reach wasmtime.
+GUESTS = --workspace --exclude weir --exclude weir-tests --exclude weir-bench
 
 .PHONY: help demo build test lint chaos bench setup
 
@@ -22,10 +24,13 @@ build: ## Leaves target/release/weir
 
 test: setup ## Runs every test, or those whose names hold ONLY=text
 	cargo test --locked --no-fail-fast -- --test-threads=$(THREADS) $(ONLY)
+	cargo test --locked --no-fail-fast $(GUESTS) -- $(ONLY)
 
 lint: ## Checks format and lints in every language
 	@scripts/setup build
 	scripts/lint
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets $(GUESTS) -- -D warnings
 
 chaos: ## Injects FAULTS=200 faults, chosen by SEED=n, into three instances
 	@scripts/setup kafka

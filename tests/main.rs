@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary against real servers, a module per area.
 
 mod chaos;
+mod examples;
 mod files;
 mod job;
 mod once;

@@ -127,7 +127,6 @@ impl<'a> Fleet<'a> {
         let machine = &mut self.machines[index];
         (machine.is_doomed, machine.due) = (crash_at.is_some(), None);
         let launch = machine.project.weir(&["run", "job.yaml"]).env("WEIR_CLOCK_SKEW_MS", skew.to_string());
-        let launch = launch.env("WEIR_LOG", std::env::var("WEIR_LOG").unwrap_or("info".into()));
         machine.process = Some(launch.env("WEIR_CRASH_AT", crash_at.unwrap_or_default()).spawn());
     }
 

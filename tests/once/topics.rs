@@ -54,10 +54,11 @@ fn closed_windows_and_delivered_output_leave_the_changelog() {
 
 #[test]
 fn an_internal_topic_with_the_wrong_partition_count_is_refused() {
-    for (kind, policy) in [("changelog", "compact"), ("shuffle", "delete")] {
+    for (kind, changelog, shuffle) in [("changelog", 7, SHARDS), ("shuffle", SHARDS, 7)] {
         let job = Job::new(AUDITED);
         job.feed(8);
-        job.kafka.create_topic(&job.internal_topic(kind), 7, &[("cleanup.policy", policy)]);
+        job.kafka.create_topic(&job.internal_topic("changelog"), changelog, &[("cleanup.policy", "compact")]);
+        job.kafka.create_topic(&job.internal_topic("shuffle"), shuffle, &[]);
         job.launch().finish().expect_code(1).expect_log(&[&job.internal_topic(kind), "7 partitions", "help:"]);
         assert_eq!(job.kafka.read(&job.output), []);
     }

@@ -78,7 +78,8 @@ fn a_broker_restart_is_ridden_out() {
 }
 
 /// Limits that the waits below outlast.
-const SHORT_LIMITS: &str = "properties: {max.poll.interval.ms: 9000, transaction.timeout.ms: 9000}";
+const SHORT_LIMITS: &str =
+    "properties: {session.timeout.ms: 9000, max.poll.interval.ms: 9000, transaction.timeout.ms: 9000}";
 
 #[track_caller]
 fn assert_undisturbed(weir: Running) {

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use weir_tests::{ClosedPort, Kafka, Project, Record, repo, unique};
+use weir_tests::{ClosedPort, Kafka, Project, Record, unique};
 
 use crate::job::{AUDITED, COPY, Job, Spec, TO_OUT, on_both_ledgers};
 
@@ -38,7 +38,7 @@ const MISTAKES: &[(&str, &[u32], &[&str])] = &[
         &["cycle", "`a`", "`b`"],
     ),
     ("  - {from: inn, transform: word-split}\n", &[7], &["`inn`", "`in`"]),
-    ("  - {transform: word-split}\n  - {transform: word-split}\n", &[8], &["word-split", "`id`"]),
+    ("  - {id: a, transform: word-split}\n  - {id: a, reduce: count}\n", &[8], &["`a`", "`id`"]),
     ("  - {transform: '${NO_SUCH_VARIABLE}'}\n", &[7], &["NO_SUCH_VARIABLE"]),
 ];
 
@@ -47,6 +47,7 @@ fn a_wrong_pipeline_exits_2_with_file_line_and_fix_before_touching_anything() {
     let job = Job::new(COPY);
     job.feed(4);
     for (steps, lines, texts) in MISTAKES {
+        println!("with the steps {steps:?}");
         job.project.write("job.yaml", [HEAD, steps].concat());
         for command in ["validate", "run"] {
             let run = job.project.weir(&[command, "job.yaml"]).finish().expect_code(2).expect_log(texts);
@@ -70,14 +71,6 @@ fn validate_reports_every_mistake_of_every_file_with_no_broker() {
     project.write("two.yaml", [HEAD, "  - {reduce: count, windw: {}}\n  - {reduce: sum, runing: all}\n"].concat());
     let run = project.weir(&["validate", "one.yaml", "good.yaml", "two.yaml", "absent.yaml"]).finish();
     run.expect_code(2).expect_log(&["one.yaml:7:", "one.yaml:8:", "two.yaml:7:", "two.yaml:8:", "absent.yaml"]);
-}
-
-#[test]
-fn every_shipped_config_is_valid() {
-    let names = std::fs::read_dir(repo("configs")).unwrap().map(|entry| entry.unwrap().path().display().to_string());
-    let configs: Vec<_> = names.filter(|name| name.ends_with(".yaml") && !name.ends_with(".test.yaml")).collect();
-    assert!(configs.len() >= 4, "{configs:?}");
-    Project::new().weir(&["validate"]).with(|command| command.args(&configs)).finish().expect_code(0);
 }
 
 #[test]

@@ -35,7 +35,7 @@ fn the_bible_s_totals_are_right_across_a_restart(ledger: &str) {
 
 fn an_open_window_carries_on_after_a_restart(ledger: &str) {
     const HOUR: i64 = 3_600_000;
-    let steps = "[{transform: word-split}, {reduce: count, window: {length: 1h}}]";
+    let steps = "[{transform: word-split}, {reduce: count, window: {length: 1h, slide: 1h}}]";
     let job = Job::new(Spec { top: ledger, steps, sinks: TO_OUT, ..AUDITED });
     let to_next_hour = HOUR - now_ms() % HOUR + 1000;
     for line in ["a b a", "a c"] {

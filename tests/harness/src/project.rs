@@ -52,7 +52,7 @@ impl Project {
     /// Prepares `weir ARGS` in this folder.
     pub fn weir(&self, args: &[&str]) -> Launch {
         let mut command = janitor::command(crate::weir_binary());
-        command.args(args).current_dir(self.root()).env_remove("WEIR_LOG").envs(self.env.clone());
+        command.args(args).current_dir(self.root()).envs(self.env.clone());
         Launch::new(command)
     }
 

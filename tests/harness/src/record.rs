@@ -1,7 +1,9 @@
 //! Records as tests write them to Kafka and find them in Weir's output.
 
+use std::fmt;
+
 /// A Kafka record. Text converts to a bare value, and a pair of texts to a key and a value.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Record {
     pub key: Option<Vec<u8>>,
     pub value: Option<Vec<u8>>,
@@ -41,6 +43,20 @@ impl Record {
     pub fn number_header(&self, name: &str) -> i64 {
         let number = self.header(name).and_then(|text| text.parse().ok());
         number.unwrap_or_else(|| panic!("no number in the header {name} of {self:?}"))
+    }
+}
+
+impl fmt::Debug for Record {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = |cell: &Option<Vec<u8>>| match cell {
+            Some(bytes) => format!("\"{:.200}\"", bytes.escape_ascii().to_string()),
+            None => "null".into(),
+        };
+        write!(out, "({}, {}", shown(&self.key), shown(&self.value))?;
+        self.headers.iter().try_for_each(|(name, value)| write!(out, ", {name}: {}", shown(value)))?;
+        self.timestamp.iter().try_for_each(|timestamp| write!(out, ", at {timestamp}"))?;
+        self.partition.iter().try_for_each(|partition| write!(out, ", [{partition}] offset {}", self.offset))?;
+        write!(out, ")")
     }
 }
 
