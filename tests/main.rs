@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary against real servers, a module per area.
 
 mod chaos;
+mod estate;
 mod examples;
 mod files;
 mod job;

@@ -8,6 +8,7 @@ mod native;
 mod recovery;
 mod release;
 mod socket;
+mod sinks;
 mod usage;
 mod window_length;
 mod word_count;
@@ -30,6 +31,8 @@ const BENCHMARKS: &[Benchmark] = &[
     ("recovery", recovery::run),
     ("window-length", window_length::run),
     ("socket", socket::run),
+    ("sql-sink", sinks::sql),
+    ("redis-sink", sinks::redis),
     ("complaints", complaints::run),
 ];
 

@@ -17,11 +17,11 @@ pub struct Topic {
     pub id: u128,
 }
 
+/// A topic's name, and the topic or why there is none.
+type Answer = (String, Result<Topic, Code>);
+
 /// The answer for each name, in any order. Names must be distinct.
-pub fn describe<C: ClientContext>(
-    client: &Client<C>,
-    names: &[&str],
-) -> Result<Vec<(String, Result<Topic, Code>)>, KafkaError> {
+pub fn describe<C: ClientContext>(client: &Client<C>, names: &[&str]) -> Result<Vec<Answer>, KafkaError> {
     let names = names.iter().map(|&name| CString::new(name)).collect::<Result<Vec<_>, _>>()?;
     let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
     // Left alone, the request waits for a controller, which the demo's broker does not have.
@@ -64,7 +64,7 @@ pub fn describe<C: ClientContext>(
 
 /// # Safety
 /// `topic` must belong to an event that is still alive.
-unsafe fn read(topic: *const rd::rd_kafka_TopicDescription_t) -> (String, Result<Topic, Code>) {
+unsafe fn read(topic: *const rd::rd_kafka_TopicDescription_t) -> Answer {
     // SAFETY: every pointer is owned by the description.
     unsafe {
         let name = CStr::from_ptr(rd::rd_kafka_TopicDescription_name(topic)).to_string_lossy().into_owned();
