@@ -40,7 +40,7 @@ pub struct Direct {
 
 impl Direct {
     pub fn open(options: &KafkaSource, context: &Context) -> Result<Self> {
-        let (cluster, group) = (options.cluster(), options.group(&context.pipeline));
+        let (cluster, group) = (options.brokers(), options.group(&context.pipeline));
         Ok(Self {
             lookup: Lookup::new(&cluster, &group, Isolation::Committed)?,
             store: options.offset_store.clone().map(|store| Store::new(store, group.clone(), context.base.clone())),
@@ -167,6 +167,8 @@ impl Source for Direct {
         }
         let fetcher = Fetcher::new(&self.cluster, FETCH_WAIT)?;
         let unplaced: Vec<Partition> = from.iter().filter(|from| from.1.is_none()).map(|from| from.0.clone()).collect();
+        // With `checkpoint: none`, positions of other partitions are the only sign of an earlier run.
+        let running = running || unplaced.len() < from.len();
         let mut first_claims = self.first_claims(&unplaced, &topics, running)?.into_iter();
         // After the claims and before any search by time, so that neither can be overtaken by a write.
         let starts = self.lookup.offsets(&partitions, Place::Start)?;

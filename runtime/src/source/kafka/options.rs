@@ -63,7 +63,7 @@ pub struct KafkaSource {
 }
 
 impl KafkaSource {
-    pub(super) fn cluster(&self) -> Cluster {
+    pub(super) fn brokers(&self) -> Cluster {
         Cluster::new(&self.brokers, self.properties.clone())
     }
 
@@ -84,7 +84,7 @@ impl SourceConfig for KafkaSource {
     fn check(&self, _: &Context) -> Vec<Objection> {
         let mut objections = Vec::new();
         let mut object = |key, message: String| objections.push(Objection::new(key, message));
-        let cluster = self.cluster();
+        let cluster = self.brokers();
         if cluster.brokers.is_empty() {
             object("brokers", "`brokers` is empty; name at least one, such as `localhost:9092`".into());
         }
@@ -154,7 +154,11 @@ impl SourceConfig for KafkaSource {
     }
 
     fn kafka(&self, pipeline: &str) -> Option<(Cluster, String)> {
-        (self.mode == Mode::Direct).then(|| (self.cluster(), self.group(pipeline)))
+        (self.mode == Mode::Direct).then(|| (self.brokers(), self.group(pipeline)))
+    }
+
+    fn cluster(&self) -> Option<Cluster> {
+        Some(self.brokers())
     }
 
     fn open(&self, context: &Context) -> Result<Box<dyn Source>> {
@@ -162,7 +166,7 @@ impl SourceConfig for KafkaSource {
         match self.mode {
             Mode::Direct => Ok(direct),
             Mode::Receiver => {
-                let group = Lookup::new(&self.cluster(), &self.group(&context.pipeline), Isolation::Committed)?;
+                let group = Lookup::new(&self.brokers(), &self.group(&context.pipeline), Isolation::Committed)?;
                 receiver::start(direct, group, self.max_rate_per_partition, self.max_log_size, context)
             }
         }
