@@ -52,6 +52,15 @@ fn each_kind_of_security_works_and_wrong_credentials_stop() {
             scope.spawn(move || job.expect_stop(&[complaint]));
         }
     });
+
+    // A broker that restarts is not taken for one that refuses the credentials.
+    let out = kafka.topic("out", 1);
+    let job = job("sasl", &sasl("SCRAM-SHA-512", "weir-secret"), &out);
+    let weir = job.start();
+    kafka.server().restart();
+    kafka.produce(&topic, ["3"]);
+    let mut output = kafka.tail(&out);
+    weir.wait_until("a record from after the restart", || output.poll().len() == 4);
 }
 
 #[test]

@@ -166,6 +166,26 @@ fn stops_at_a_wrong_table(url: &str) {
 }
 
 #[test]
+fn a_user_who_may_not_create_the_position_table_is_told_how() {
+    let (server, user) = (Server::shared("mariadb").address(), unique("user"));
+    let grant = |rights: &str| sql(server, &format!("GRANT {rights} TO {user}@'127.0.0.1' IDENTIFIED BY '{SECRET}'"));
+    sql(server, &format!("CREATE DATABASE {user}; CREATE TABLE {user}.events (id INT, name TEXT)"));
+    grant(&format!("INSERT ON {user}.events"));
+    let url =
+        format!("{}/{user}", server.replace("weir:weir", &format!("{user}:{SECRET}")).rsplit_once('/').unwrap().0);
+    let job = Job::new(1);
+    produce_events(&job, 0..3);
+    let log = job
+        .feed(FOLDER, &[&Table { url, name: format!("{user}.events") }.sink(EVENT)])
+        .expect_stop(&["cannot create table"])
+        .stderr;
+    sql(server, log.lines().find_map(|line| line.find("CREATE TABLE").map(|at| &line[at..])).unwrap());
+    grant(&format!("SELECT, INSERT, UPDATE ON {user}.weir_positions"));
+    job.run();
+    assert_eq!(sql(server, &format!("SELECT id FROM {user}.events")), ["0", "1", "2"]);
+}
+
+#[test]
 fn a_table_without_transactions_is_refused() {
     let (job, table) = (Job::new(1), Table::of_events(Server::shared("mariadb").address()));
     sql(&table.url, &format!("ALTER TABLE {} ENGINE=MyISAM", table.name));
@@ -177,6 +197,7 @@ fn wrong_options_are_refused_without_showing_the_password() {
     let job = Job::on("t".into());
     for (url, options, complaint) in [
         (format!("jdbc:mysql://h/d?password={SECRET}"), EVENT, "remove `jdbc:`"),
+        (format!("postgres://h/d?pasword={SECRET}"), EVENT, "did you mean `password`?"),
         (format!("mysql://me:12/{SECRET}@h/d"), EVENT, "`%2F`"),
         (format!("mysql://me:{SECRET}@h/d"), "columns: {a: '{vaule}'}", "did you mean `value`?"),
         (format!("mysql://me:{SECRET}@h/d"), "columns: {name: '{key}'}, upsert: nmae", "did you mean `name`?"),

@@ -29,7 +29,7 @@ fn offsets<T: AsRef<str>>(pairs: impl IntoIterator<Item = (T, T)>) -> Offsets {
 fn cut_over(job: &Job, store: Store<'_>) {
     job.produce_on(0, 0..10);
     job.produce_on(1, 10..15);
-    // `latest` would read nothing, and without a checkpoint or group offsets only the store is left.
+    // `latest` would read nothing, and without a checkpoint the store comes first.
     job.print("checkpoint: none", &format!("start: latest, offset_store: {}", store.options));
     (store.seed)("seven");
     assert_eq!(job.expect_stop(&["offset store", "\"seven\", which is not a number"]).printed(), []);
@@ -43,8 +43,8 @@ fn cut_over(job: &Job, store: Store<'_>) {
     weir.wait_until("10 records", || weir.printed().len() >= 10);
     assert_eq!(numbers(&weir.stop().printed()), Vec::from_iter(100..110));
     job.produce(200..220);
-    weir_tests::wait_until("the group to go", || job.kafka.delete_group(&job.name));
-    assert_eq!(job.numbers(), Vec::from_iter(200..220));
+    let resumed = job.run().expect_log(&["[0] starts at offset 15, according to the offset store"]);
+    assert_eq!(numbers(&resumed.printed()), Vec::from_iter(200..220));
     assert_eq!((store.read)(), [(0, 25), (1, 20)].into());
 
     // Two writers at once, each with one partition, keep each other's offsets.
@@ -210,13 +210,16 @@ fn a_local_file() {
 #[test]
 fn a_file_in_hdfs() {
     let (job, address, path) = (Job::new(2), Server::shared("hdfs").address(), format!("/{}/offsets", unique("spark")));
-    let web = |op: &str| format!("{}/webhdfs/v1{path}?user.name=spark&op={op}", address.replace("webhdfs:", "http:"));
+    // The account that runs the server is its superuser.
+    let user = String::from_utf8(weir_tests::command("id").arg("-un").output().unwrap().stdout).unwrap();
+    let path = format!("{path}?user.name={}", user.trim());
+    let web = |op: &str| format!("{}/webhdfs/v1{path}&op={op}", address.replace("webhdfs:", "http:"));
     let seed = Box::new(|text: &str| {
         let reply = http("PUT", &web("CREATE&overwrite=true"), &format!("another,0,1\n{},0,{text}\n", job.topic));
         assert_eq!(reply.0, 201, "{}", reply.1);
     });
     let read = Box::new(|| lines(&http("GET", &web("OPEN"), "").1, &job.topic));
-    cut_over(&job, Store { options: format!("{{file: {{path: '{address}{path}?user.name=spark'}}}}"), seed, read });
+    cut_over(&job, Store { options: format!("{{file: {{path: '{address}{path}'}}}}"), seed, read });
 }
 
 #[test]

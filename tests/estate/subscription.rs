@@ -29,6 +29,21 @@ fn a_pattern_finds_new_topics_and_partitions_and_reads_them_from_their_beginning
 }
 
 #[test]
+fn a_pattern_goes_on_when_one_of_its_topics_is_deleted() {
+    let job = Job::new(1);
+    let gone = format!("{}-gone", job.topic);
+    job.kafka.create_topic(&gone, 1, &[]);
+    job.kafka.produce(&gone, ["0"]);
+    let weir = job.write("", "pattern: '${IN}.*'", &[CONSOLE]).start();
+    weir.wait_until("its record", || weir.printed().len() == 1);
+    job.kafka.delete_topic(&gone);
+    job.produce(1..3);
+    weir.wait_until("the other topic's records", || weir.printed().len() >= 3);
+    assert_eq!(numbers(&weir.stop().printed()), upto(3));
+    assert!(!job.kafka.topics().contains(&gone), "reading made the topic again");
+}
+
+#[test]
 fn a_pattern_never_matches_weirs_own_topics() {
     let mut job = Job::new(1);
     job.name = job.topic.clone();

@@ -164,8 +164,22 @@ impl ClientContext for Listener {
         // "All brokers are down" and a dropped connection follow the real cause; keep the cause.
         let has_cause = matches!(*heard, Some((Code::Authentication | Code::SSL, _)));
         if let Some(code) = error.rdkafka_error_code().filter(|&code| code != Code::AllBrokersDown && !has_cause) {
-            *heard = Some((code, reason.to_owned()));
+            *heard = Some((true_code(code, reason), reason.to_owned()));
         }
+    }
+}
+
+/// librdkafka names an error after the step in hand. So a broker that goes away in a handshake
+/// looks like wrong credentials, and one that refuses a certificate after it like a lost connection.
+fn true_code(code: Code, reason: &str) -> Code {
+    let says = |signs: &[&str]| signs.iter().any(|sign| reason.contains(sign));
+    if says(&["alert bad certificate", "alert certificate", "alert unknown ca"]) {
+        Code::SSL
+    } else if says(&["Disconnected", "transport failure", "imed out", "reset by peer", "Broken pipe", "unexpected eof"])
+    {
+        Code::BrokerTransportFailure
+    } else {
+        code
     }
 }
 

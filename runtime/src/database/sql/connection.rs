@@ -12,6 +12,22 @@ use sqlx::{AssertSqlSafe, ConnectOptions, MySqlConnection, PgConnection, Row, Sq
 use super::Failure;
 use crate::database::{CONNECT_LIMIT, REQUEST_LIMIT, ServerUrl, within};
 use crate::fault::Result;
+use crate::yaml::suggest;
+
+const POSTGRES_PARAMETERS: [&str; 12] = [
+    "sslmode",
+    "sslrootcert",
+    "sslcert",
+    "sslkey",
+    "host",
+    "hostaddr",
+    "port",
+    "dbname",
+    "user",
+    "password",
+    "application_name",
+    "options",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -46,11 +62,17 @@ impl TryFrom<String> for SqlUrl {
             return Ok(Self(Address::Sqlite(Box::new(options))));
         }
         let url = ServerUrl::parse(&text, &["mysql", "mariadb", "postgres", "postgresql", "sqlite"], EXAMPLE)?;
-        Ok(Self(if url.with_secrets().scheme().starts_with('m') {
-            Address::MySql(url)
-        } else {
-            Address::Postgres(url)
-        }))
+        if url.with_secrets().scheme().starts_with('m') {
+            return Ok(Self(Address::MySql(url)));
+        }
+        // The driver would log an unknown parameter with its value, which may be a password.
+        let is_known = |name: &str| POSTGRES_PARAMETERS.contains(&name) || name.starts_with("options[");
+        match url.with_secrets().query_pairs().find(|(name, _)| !is_known(name)) {
+            Some((name, _)) => {
+                Err(format!("the URL's parameter `{name}` is not known; {}", suggest(&name, POSTGRES_PARAMETERS)))
+            }
+            None => Ok(Self(Address::Postgres(url))),
+        }
     }
 }
 

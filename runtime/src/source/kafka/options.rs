@@ -44,7 +44,7 @@ pub struct KafkaSource {
     #[serde(default)]
     pub(super) on_lost_offset: OnLostOffset,
     /// The most records to read from each partition in a second; fractions work. Default: no limit.
-    max_rate_per_partition: Option<f64>,
+    max_rate_per_partition: Option<Rate>,
     /// Where else to keep offsets. It is written after each commit, and read for a partition that
     /// the checkpoint lacks.
     pub(super) offset_store: Option<StoreOptions>,
@@ -122,9 +122,6 @@ impl SourceConfig for KafkaSource {
         if self.group.as_deref() == Some("") {
             object("group", "`group` is empty; name one, or remove the key to use the pipeline's name".into());
         }
-        if self.max_rate_per_partition.is_some_and(|rate| !(rate > 0.0 && rate.is_finite())) {
-            object("max_rate_per_partition", "the rate must be above 0; remove the key for no limit".into());
-        }
         if self.mode == Mode::Direct && self.max_rate.is_some() {
             object("max_rate", "`max_rate` is for `mode: receiver`; use `max_rate_per_partition`".into());
         }
@@ -145,7 +142,7 @@ impl SourceConfig for KafkaSource {
             return SourceTraits { offset_store: self.offset_store.is_some(), ..receiver::traits(self.max_rate) };
         }
         SourceTraits {
-            max_rate: self.max_rate_per_partition,
+            max_rate: self.max_rate_per_partition.map(f64::from),
             portable: true,
             has_end: true,
             offset_store: self.offset_store.is_some(),
@@ -167,7 +164,7 @@ impl SourceConfig for KafkaSource {
             Mode::Direct => Ok(direct),
             Mode::Receiver => {
                 let group = Lookup::new(&self.brokers(), &self.group(&context.pipeline), Isolation::Committed)?;
-                receiver::start(direct, group, self.max_rate_per_partition, self.max_log_size, context)
+                receiver::start(direct, group, self.max_rate_per_partition.map(f64::from), self.max_log_size, context)
             }
         }
     }
