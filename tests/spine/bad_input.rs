@@ -38,7 +38,7 @@ const MISTAKES: &[(&str, &[u32], &[&str])] = &[
         &["cycle", "`a`", "`b`"],
     ),
     ("  - {from: inn, transform: word-split}\n", &[7], &["`inn`", "`in`"]),
-    ("  - {id: a, transform: word-split}\n  - {id: a, reduce: count}\n", &[8], &["`a`", "`id`"]),
+    ("  - {id: a, transform: word-split}\n  - {id: a, reduce: count}\n", &[8], &["`a`", "line 7"]),
     ("  - {transform: '${NO_SUCH_VARIABLE}'}\n", &[7], &["NO_SUCH_VARIABLE"]),
 ];
 
