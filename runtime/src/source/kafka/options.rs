@@ -9,7 +9,7 @@ use super::direct::Direct;
 use super::receiver::{self, Mode};
 use super::start::{AssignedOffset, OnLostOffset, Start};
 use super::store::StoreOptions;
-use super::subscription::{Pattern, Subscription};
+use super::subscription::{Pattern, Subscription, is_topic_name};
 use crate::connector::{Context, Objection};
 use crate::fault::Result;
 use crate::kafka::{Cluster, Isolation, Lookup};
@@ -101,8 +101,7 @@ impl SourceConfig for KafkaSource {
         }
         let assigned = self.assign.keys().map(|topic| ("assign", topic));
         for (key, topic) in self.topics.iter().map(|topic| ("topics", topic)).chain(assigned) {
-            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-            if !(1..=249).contains(&topic.len()) || !topic.bytes().all(allowed) {
+            if !is_topic_name(topic) {
                 let fix = match topic {
                     _ if topic.contains(',') => "write several topics as a list, `[a, b]`",
                     _ if topic.contains(['*', '^']) => "use `pattern` for a regular expression",

@@ -14,6 +14,10 @@ use crate::kafka::{INTERNAL_PREFIX, Lookup, Topic};
 
 const KAFKAS_OWN: [&str; 3] = ["__consumer_offsets", "__transaction_state", "__share_group_state"];
 
+pub fn is_topic_name(name: &str) -> bool {
+    (1..=249).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+}
+
 /// A regular expression that must match a topic's whole name, as in Java's client.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]

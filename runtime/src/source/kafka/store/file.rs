@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::{Connected, Offsets, Topics, number};
 use crate::fault::{Fault, Result, quoted};
+use crate::source::kafka::subscription::is_topic_name;
 use crate::volume::Location;
 
 const ABANDONED_AFTER: Duration = Duration::from_secs(3);
@@ -56,6 +57,12 @@ fn parse(content: &[u8]) -> Result<(Layout, Topics)> {
     let (text, ..) = encoding_rs::UTF_8.decode(content);
     let mut topics = Topics::new();
     let mut add = |topic: &str, partition: &str, offset: &str| {
+        // It would pass for another topic's offset, and this topic would start from nothing.
+        if !is_topic_name(topic) {
+            return Err(
+                Fault::stop(format!("{} cannot be a topic's name", quoted(Some(topic.as_bytes())))).help("correct it")
+            );
+        }
         let partition = number(partition.as_bytes(), format_args!("a partition of `{topic}`"))?;
         let offset = number(offset.as_bytes(), format_args!("the offset of {topic}[{partition}]"))?;
         topics.entry(topic.to_owned()).or_default().insert(partition, offset);
@@ -170,6 +177,7 @@ mod tests {
             "line 2: the offset of t[1] is \"\", which is not a number from 0"
         );
         assert_eq!(rewritten(b"0:5").unwrap_err(), "line 1: \"0:5\" is not an offset");
+        assert!(rewritten(b"\"t\",0,5").unwrap_err().contains("cannot be a topic's name"));
         assert!(rewritten(br#"{"t":{"0":-2}}"#).unwrap_err().contains("t[0] is \"-2\""));
     }
 }
