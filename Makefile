@@ -8,7 +8,7 @@ THREADS ?= 6
 # The SDK and the plugins build apart from the host, so that their dependencies' features never reach wasmtime.
 GUESTS = --workspace --exclude weir --exclude weir-tests --exclude weir-bench
 
-.PHONY: help demo build test lint chaos bench setup
+.PHONY: help demo build dist fuzz test lint chaos bench setup
 
 help: ## Lists these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1	/p' Makefile | expand -t 8
@@ -31,6 +31,7 @@ lint: ## Checks format and lints in every language
 	scripts/lint
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --all-targets $(GUESTS) -- -D warnings
+	cargo clippy --locked --manifest-path runtime/fuzz/Cargo.toml --no-default-features -- -D warnings
 
 chaos: ## Injects FAULTS=200 faults, chosen by SEED=n, into three instances
 	@scripts/setup kafka
@@ -41,6 +42,9 @@ bench: ## Runs every benchmark, or ONLY=name, at SCALE=1
 	@scripts/setup kafka
 	cargo build --locked --release --bin weir --bin weir-bench
 	target/release/weir-bench --scale $(SCALE) $(ONLY)
+
+fuzz: ## Fuzzes each of Weir's own parsers for FUZZ_SECONDS=120
+	scripts/fuzz $(or $(FUZZ_SECONDS),120) $(ONLY)
 
 setup: ## Installs all that the tests need
 	@scripts/setup test

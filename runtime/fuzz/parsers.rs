@@ -8,6 +8,10 @@ pub mod avro;
 pub mod batch;
 #[path = "../src/fault.rs"]
 pub mod fault;
+#[path = "../src/ledger/message.rs"]
+pub mod message;
+#[path = "../src/plugin/output.rs"]
+pub mod output;
 #[path = "../src/source/log/segment.rs"]
 pub mod segment;
 #[path = "../src/source/flume/wire.rs"]

@@ -34,9 +34,11 @@ fn a_crash_before_the_group_s_commit_loses_nothing() {
     let topic = kafka.topic("in", 2);
     kafka.commit(&group, &topic, &[(0, 0), (1, 0)]);
     kafka.produce(&topic, all.clone());
-    let project = project(&source(kafka, &topic, &group, "max_rate_per_partition: 200"), TOTALS, JSONL);
-    project.weir(&["run", "p.yaml"]).env("WEIR_CRASH_AT", "before-acknowledge:3").finish().expect_crash();
+    let project = project(&source(kafka, &topic, &group, "max_rate_per_partition: 40"), TOTALS, JSONL);
+    // At this rate, one commit cannot cover all the records.
+    project.weir(&["run", "p.yaml"]).env("WEIR_CRASH_AT", "before-acknowledge:2").finish().expect_crash();
     assert!(kafka.lag(&group, &topic) > 0);
+    project.write("p.yaml", pipeline(&source(kafka, &topic, &group, ""), TOTALS, JSONL));
     let totals = totals(project.run_to_end("p.yaml").printed());
     assert!(totals.keys().eq(&all) && totals.values().all(|&count| count <= 2));
 }

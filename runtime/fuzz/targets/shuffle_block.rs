@@ -1,11 +1,17 @@
-//! A block of records, as stored in shuffles, panes, the outbox and logs.
+//! A message between shards, and the block of records that panes, the outbox and logs store too.
 
 #![no_main]
 
 use weir_fuzz::batch::codec;
+use weir_fuzz::message::{self, Message};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(chunk) = codec::decode(&bytes.to_vec().into()) {
+    let bytes = bytes.to_vec().into();
+    let sent = match message::decode(&bytes) {
+        Ok(Message::Block { block, .. }) => Some(block.chunk),
+        _ => None,
+    };
+    for chunk in sent.into_iter().chain(codec::decode(&bytes)) {
         assert!(chunk.len() <= bytes.len());
         weir_fuzz::check_chunk(&chunk);
     }

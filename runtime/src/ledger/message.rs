@@ -82,3 +82,35 @@ pub fn decode(bytes: &Bytes) -> Result<Message> {
         (Head::Reports { reports, wanted_until }, _) => Message::Reports { reports, wanted_until },
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::batch::{Chunk, Column};
+
+    #[test]
+    fn a_message_survives_whole_is_refused_when_cut_and_stays_in_bounds_when_garbled() {
+        for seed in 0..1000 {
+            let rng = &mut fastrand::Rng::with_seed(seed);
+            let cells: Vec<_> = (0..rng.usize(..9)).map(|_| rng.bool().then(|| vec![7; rng.usize(..200)])).collect();
+            let cells: Column = cells.iter().map(Option::as_deref).collect();
+            let sent = Block { chunk: Chunk::results(cells.clone(), cells, rng.i64(..)), ..Block::default() };
+            let frontiers = BTreeMap::from([(rng.u64(..), Frontier { time: rng.i64(..), idle: rng.bool() })]);
+            let progress = Progress { frontiers, ..Progress::default() };
+            let mut bytes = match rng.bool() {
+                true => encode_block("step", 1, &sent).remove(0),
+                false => encode_reports(vec![Report { from: 3, number: seed, progress: progress.clone() }], 0),
+            };
+            match decode(&bytes.clone().into()).unwrap() {
+                Message::Block { block, .. } => assert!(block.chunk.records().eq(sent.chunk.records()), "seed {seed}"),
+                Message::Reports { reports, .. } => assert_eq!(reports[0].progress, progress, "seed {seed}"),
+            }
+            let at = rng.usize(..bytes.len());
+            assert!(decode(&bytes[..at].to_vec().into()).is_err(), "seed {seed}");
+            bytes[at] = rng.u8(..);
+            if let Ok(Message::Block { block, .. }) = decode(&bytes.into()) {
+                assert_eq!(block.chunk.records().count(), block.chunk.values.len(), "seed {seed}");
+            }
+        }
+    }
+}
