@@ -157,10 +157,6 @@ impl SourceConfig for KafkaSource {
         Some(self.brokers())
     }
 
-    fn cluster(&self) -> Option<Cluster> {
-        Some(self.cluster())
-    }
-
     fn open(&self, context: &Context) -> Result<Box<dyn Source>> {
         let direct = Box::new(Direct::open(self, context)?);
         match self.mode {
