@@ -27,7 +27,7 @@ type Rows = [(String, String)];
 /// `check` asserts that the server holds each row once, and empties it.
 fn compare(bench: &Bench, what: &str, sink: &str, direct: impl Fn(&Rows), check: impl Fn(&Rows)) {
     let rows: Vec<_> =
-        (0..bench.scaled(1_000_000)).map(|row| (format!("order-{row:09}"), (row % 1000).to_string())).collect();
+        (0..bench.scaled(2_000_000)).map(|row| (format!("order-{row:09}"), (row % 1000).to_string())).collect();
     let (kafka, millions) = (bench.kafka(), rows.len() as f64 / 1e6);
     let input = kafka.topic("orders", 4);
     kafka.produce(&input, rows.iter().cloned());
