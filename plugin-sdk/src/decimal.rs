@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{Cell, Error, Result};
 
@@ -18,7 +18,7 @@ const WHOLE_DIGITS: i64 = 30;
 /// assert_eq!(sum.to_string(), "-0.2");
 /// # Ok::<(), weir_sdk::Error>(())
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Decimal {
     /// Rounded down, so that the fraction is never negative.
     whole: i128,
@@ -90,6 +90,53 @@ impl Decimal {
     /// The greatest integer that is not above the number.
     pub fn floor(self) -> i128 {
         self.whole
+    }
+}
+
+/// Text in JSON, whose numbers may not be exact; two integers in a compact encoding.
+impl Serialize for Decimal {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            (self.whole, self.fraction).serialize(serializer)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Decimal {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            return Deserialize::deserialize(deserializer).map(|(whole, fraction)| Self { whole, fraction });
+        }
+        deserializer.deserialize_any(Written)
+    }
+}
+
+/// Reads a decimal that is written as text or as a number.
+struct Written;
+
+impl de::Visitor<'_> for Written {
+    type Value = Decimal;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a decimal number")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Decimal, E> {
+        Decimal::parse(text.as_bytes()).map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, whole: i64) -> Result<Decimal, E> {
+        Ok(whole.into())
+    }
+
+    fn visit_u64<E: de::Error>(self, whole: u64) -> Result<Decimal, E> {
+        Ok(Decimal { whole: whole.into(), fraction: 0 })
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Decimal, E> {
+        self.visit_str(&number.to_string())
     }
 }
 

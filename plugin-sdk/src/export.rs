@@ -72,6 +72,10 @@ macro_rules! stored {
         fn render(states: Column) -> Cells {
             P::STATE.render::<P::$state>(&states)
         }
+
+        fn parse(json: Column) -> Cells {
+            P::STATE.parse::<P::$state>(&json)
+        }
     };
 }
 

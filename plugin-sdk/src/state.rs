@@ -78,6 +78,13 @@ impl Schema {
         })
     }
 
+    pub(crate) fn parse<T: Serialize + DeserializeOwned>(self, json: &Column) -> Cells {
+        Cells::each(json.spans.len(), |row, cells| {
+            self.write::<T>(&serde_json::from_slice(json.get(row).unwrap_or_default())?, cells);
+            Ok(())
+        })
+    }
+
     pub(crate) fn render<T: Serialize + DeserializeOwned>(self, states: &Column) -> Cells {
         Cells::each(states.spans.len(), |row, cells| {
             let json = states.get(row).map(|bytes| serde_json::to_vec(&self.read::<T>(bytes))).transpose()?;

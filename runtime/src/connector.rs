@@ -39,13 +39,21 @@ impl Objection {
     }
 }
 
-/// A connector's key in YAML, and the reader of its options.
-pub type Registration<T> = (&'static str, fn(&Node, &mut Vec<Problem>) -> Option<std::sync::Arc<T>>);
+/// A connector's key in YAML, with the reader and the schema of its options.
+pub struct Registration<T: ?Sized> {
+    pub key: &'static str,
+    pub parse: fn(&Node, &mut Vec<Problem>) -> Option<std::sync::Arc<T>>,
+    pub schema: fn(&mut schemars::SchemaGenerator) -> schemars::Schema,
+}
 
 /// Lists connectors as `"key" => OptionsType`.
 macro_rules! registry {
     ($($key:literal => $options:ty,)*) => {
-        &[$(($key, |node, problems| Some(std::sync::Arc::new(node.parse::<$options>($key, problems)?))),)*]
+        &[$(Registration {
+            key: $key,
+            parse: |node, problems| Some(std::sync::Arc::new(node.parse::<$options>($key, problems)?)),
+            schema: |generator| generator.subschema_for::<$options>(),
+        },)*]
     };
 }
 pub(crate) use registry;

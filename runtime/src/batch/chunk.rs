@@ -149,6 +149,11 @@ impl Chunk {
         self.keys.bytes() + self.values.bytes() + self.meta.headers.bytes() + 16 * self.meta.timestamps.len()
     }
 
+    /// The bytes of its keys and values.
+    pub fn content_bytes(&self) -> usize {
+        self.keys.content_bytes() + self.values.content_bytes()
+    }
+
     pub fn origin(&self) -> Option<&Partition> {
         self.meta.origin.as_ref()
     }

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use super::Outcome;
 use super::process::say;
 use crate::config::{self, Inputs};
-use crate::supervisor::{complain, yaml_files};
+use crate::supervisor::yaml_files;
+use crate::telemetry::terminal::complain;
 use crate::testing;
 
 /// Runs `check` on each file, and on what `find` gives for each folder.
@@ -41,10 +42,8 @@ pub fn validate(paths: &[PathBuf]) -> Outcome {
             match loaded {
                 Ok(pipeline) => {
                     say(format_args!("{}: ok", file.display()));
-                    for (pipeline, sink) in
-                        pipeline.iter().flat_map(|pipeline| pipeline.sinks.iter().map(move |sink| (pipeline, sink)))
-                    {
-                        say(format_args!("  sink `{}`: {}", sink.context.id, config::describe(pipeline, sink)));
+                    for sink in pipeline.iter().flat_map(|pipeline| &pipeline.sinks) {
+                        say(format_args!("  sink `{}`: {}", sink.context.id, sink.guarantee));
                     }
                     Outcome::Success
                 }

@@ -15,7 +15,8 @@ use crate::batch::{Partition, Record};
 use crate::config::{self, Inputs};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Cluster, Isolation, Lookup, Producer, Target};
-use crate::supervisor::{Settings, Supervisor, complain};
+use crate::supervisor::{Settings, Supervisor};
+use crate::telemetry::terminal::complain;
 
 const SAMPLE: &str = include_str!("demo.txt");
 const TOPIC: &str = "lines";
@@ -28,7 +29,7 @@ const FRAMING: usize = 16;
 const LONGEST_LINE: u64 = 256 << 10;
 const SAMPLE_PACE: Duration = Duration::from_millis(400);
 
-pub fn run(text_file: Option<&Path>, until_end: bool) -> Result<Outcome> {
+pub fn run(text_file: Option<&Path>, until_end: bool, http: Option<&str>) -> Result<Outcome> {
     let unreadable = |error| {
         Fault::reconfigure(format!("cannot read {}: {error}", text_file.unwrap_or(Path::new("")).display()))
             .help("name a text file, or none for the sample")
@@ -56,6 +57,11 @@ pub fn run(text_file: Option<&Path>, until_end: bool) -> Result<Outcome> {
     let mut supervisor = Supervisor::new(Settings::default());
     process::forward_signals(supervisor.remote())?;
     supervisor.add(pipeline);
+    match http {
+        Some(address) => process::serve(address, &supervisor)?,
+        None => process::serve(&crate::http::DEFAULT_PORT.to_string(), &supervisor)
+            .or_else(|_| process::serve("0", &supervisor))?,
+    }
     complain(format_args!("Kafka -> word-split -> count -> top-n: the top words {told}. Ctrl-C stops."));
 
     let (remote, is_over) = (supervisor.remote(), Arc::new(AtomicBool::new(false)));

@@ -69,12 +69,12 @@ pub fn connector<'a, T: ?Sized>(
     registry: &[Registration<T>],
     problems: &mut Vec<Problem>,
 ) -> Entry<'a, Connector<'a, T>> {
-    let names = || registry.iter().map(|(name, _)| *name);
+    let names = || registry.iter().map(|connector| connector.key);
     let (mut found, mut has_stranger) = (None, false);
     for (key, options) in node.entries().iter().filter(|(key, _)| !common.contains(&key.text().unwrap_or_default())) {
         let name = key.text().unwrap_or_default();
-        match (registry.iter().find(|(known, _)| *known == name), &found) {
-            (Some((name, parse)), None) => {
+        match (registry.iter().find(|known| known.key == name), &found) {
+            (Some(Registration { key: name, parse, .. }), None) => {
                 found = Some((*name, parse(options, problems).map(|config| (config, options))))
             }
             (Some(_), Some((first, _))) => problems

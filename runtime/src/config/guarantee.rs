@@ -103,6 +103,9 @@ pub fn arrange(
     if let Home::Kafka(home) = &mut pipeline.home {
         home.transactional = transactional;
     }
+    for index in 0..pipeline.sinks.len() {
+        pipeline.sinks[index].guarantee = describe(pipeline, &pipeline.sinks[index]);
+    }
 }
 
 /// Adds a sink's properties to the ledger's producer, if it is the same cluster and user and they
@@ -125,7 +128,7 @@ fn join(producer: &mut Cluster, source: &Cluster, sink: &Cluster) -> bool {
 }
 
 /// What a sink really gets, in words.
-pub fn describe(pipeline: &Pipeline, sink: &SinkNode) -> String {
+fn describe(pipeline: &Pipeline, sink: &SinkNode) -> String {
     let replay = sink.config.traits().replay;
     let (promise, how) = match (sink.route, replay) {
         (_, Replay::Unseen) => return "no guarantee (printed after each commit)".to_owned(),

@@ -5,7 +5,9 @@
 mod entries;
 mod guarantee;
 mod inputs;
+mod manual;
 mod options;
+mod schema;
 mod steps;
 mod wiring;
 
@@ -13,9 +15,10 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use self::entries::{Connector, Entry, NAME_RULE};
-pub use self::guarantee::describe;
 pub use self::inputs::{Inputs, Stamp};
+pub use self::manual::manual;
 use self::options::{PipelineOptions, StepOptions};
+pub use self::schema::schema;
 use self::wiring::Wiring;
 use crate::batch::fingerprint;
 use crate::connector::{Context, Objection};
@@ -214,6 +217,7 @@ fn sink_node(
         roots: Vec::new(),
         slide: context.interval.0,
         title: String::new(),
+        guarantee: String::new(),
         config,
         context,
         target,

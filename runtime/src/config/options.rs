@@ -18,6 +18,7 @@ pub struct PipelineOptions {
     /// Also the default consumer group. Default: the file's name.
     pub name: Option<String>,
     pub batch: BatchOptions,
+    /// Default `exactly_once`.
     pub delivery: Delivery,
     /// Default: `kafka` if every source is Kafka, or else the folder `.weir/<name>`.
     pub checkpoint: Option<Checkpoint>,
@@ -35,8 +36,11 @@ pub struct PipelineOptions {
     pub state_cache: Option<Size>,
     /// Steps and sinks whose stored state is deleted if this file can no longer use it.
     pub drop_state: Vec<String>,
+    /// Where records come from. Each is one connector, and may have an `id`.
     pub sources: Vec<Entry>,
+    /// What happens to them. May be left out.
     pub steps: Vec<Entry>,
+    /// Where they go. Each is one connector, and may have an `id`, a `from` and an `on_error`.
     pub sinks: Vec<Entry>,
 }
 
@@ -79,15 +83,24 @@ pub struct StepOptions {
     pub id: Option<String>,
     /// The inputs; a list is a union. Default: the step before, or all sources.
     pub from: Vec<String>,
+    /// A plugin that turns each record into any number of records. A plugin is a standard one's
+    /// name, or the path of a `.wasm` file or a crate folder.
     pub transform: Option<String>,
+    /// A plugin that folds each key's records into one value.
     pub reduce: Option<String>,
+    /// A plugin that keeps a state for each key.
     pub update: Option<String>,
+    /// A plugin that sees all the records of a batch or window at once.
     pub gather: Option<String>,
+    /// A plugin that sees each key's records from two inputs, `from: [LEFT, RIGHT]`.
     pub cogroup: Option<String>,
     /// Spreads records by key over this many shards.
     pub repartition: Option<u32>,
+    /// For a `reduce`, `gather` or `cogroup`; alone, it passes on the window's records.
     pub window: Option<WindowOptions>,
+    /// What a `reduce` groups by. Default `key`.
     pub by: Option<By>,
+    /// Makes a `reduce` keep its totals from batch to batch.
     pub running: Option<Running>,
     /// Also calls an `update` for keys with no new values.
     pub idle_keys: Option<bool>,
@@ -95,6 +108,7 @@ pub struct StepOptions {
     pub ttl: Option<Millis>,
     /// Reaches the plugin as JSON.
     pub config: serde_json::Value,
+    /// What a record's error or a plugin's trap leads to. Default `fail`.
     pub on_error: OnErrorOption,
     pub limits: LimitOptions,
 }
@@ -102,11 +116,13 @@ pub struct StepOptions {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct WindowOptions {
+    /// In batch time, a multiple of the input's slide.
     pub length: Option<Millis>,
     /// Windows end at multiples of this. Default: the input's own slide.
     pub slide: Option<Millis>,
     /// Makes a session window, which ends when a key has had no record for this long.
     pub gap: Option<Millis>,
+    /// Default `batch`.
     pub time: Time,
     /// How far a record may trail its partition's latest timestamp. Default 0s.
     pub lateness: Option<Millis>,

@@ -98,7 +98,7 @@ impl Wiring {
                 let input = self.placed(input);
                 let is_cogroup = matches!(pipeline.steps[index].step.operation, crate::step::Operation::Cogroup(_));
                 let side = if is_cogroup { position as u8 } else { 0 };
-                let name = format!("{}/{side}/{}", pipeline.steps[index].step.id, id(pipeline, input));
+                let name = format!("{}/{side}/{}", pipeline.steps[index].step.id, pipeline.id(input));
                 let roots = roots(pipeline, input).into_iter().map(|node| Root { node, edge: name.clone() });
                 pipeline.steps[index].roots.extend(roots);
                 outputs(pipeline, input).push(Edge::Step { index, side, name });
@@ -120,7 +120,7 @@ impl Wiring {
                 format!(
                     ", after {} `{}`",
                     if matches!(input, Node::Step(_)) { "step" } else { "source" },
-                    id(pipeline, input)
+                    pipeline.id(input)
                 )
             };
             let title = format!(
@@ -142,13 +142,6 @@ impl Wiring {
             let node = &mut pipeline.sinks[sink];
             (node.roots, node.title, node.slide) = (found, title, slide);
         }
-    }
-}
-
-fn id(pipeline: &Pipeline, node: Node) -> &str {
-    match node {
-        Node::Source(index) => &pipeline.sources[index].context.id,
-        Node::Step(index) => &pipeline.steps[index].step.id,
     }
 }
 

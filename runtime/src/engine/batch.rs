@@ -1,6 +1,6 @@
 //! A batch's course: planned at a tick, read in one or more parts, closed, and fired.
 
-use super::cursor::Turn;
+use super::cursor::{Cursor, Turn};
 use super::fire::{Budget, fire_step};
 use super::flow::{Flow, Setting, in_parallel};
 use super::pace::{Clock, Times};
@@ -21,6 +21,11 @@ pub struct Batch {
 }
 
 impl Tenure {
+    /// Whether a batch has gone through since the grant, or there is no shard to run one.
+    pub(super) fn is_healthy(&self) -> bool {
+        self.shards.is_empty() || (self.first_batch != crate::batch::FOREVER && !self.draining)
+    }
+
     pub(super) fn times(&self) -> Times {
         let records = || self.shards.iter().map(|shard| &shard.record);
         Times {
@@ -94,12 +99,17 @@ impl Engine {
             .for_each(|shard| shard.record.time = shard.record.time.max(time));
         self.discover(tenure)?;
         self.inputs.iter_mut().try_for_each(|input| input.plan(self.pipeline.interval, time, &mut tenure.shards))?;
+        if self.options.monitor.is_paused.load(std::sync::atomic::Ordering::Relaxed) {
+            self.inputs.iter_mut().flat_map(|input| &mut input.cursors).for_each(Cursor::skip);
+        }
+        self.observe_plan(tenure, time);
         Ok(Batch { time, deadline, records: 0, parts: 0 })
     }
 
     pub(super) fn receive(&mut self, tenure: &mut Tenure) -> Result<()> {
         if self.has_peers(tenure) {
-            let setting = Setting { pipeline: &self.pipeline, passed: &[], clock: None };
+            let setting =
+                Setting { pipeline: &self.pipeline, monitor: &self.options.monitor, passed: &[], clock: None };
             let harvest = tenure.shuffle.receive(setting, &mut *self.ledger, &mut tenure.shards)?;
             tenure.harvest.add(harvest);
         }
@@ -117,7 +127,12 @@ impl Engine {
             None => return Ok(()),
         };
         let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
-        let setting = Setting { pipeline: &pipeline, passed: &passed, clock: self.present(tenure, now) };
+        let setting = Setting {
+            pipeline: &pipeline,
+            monitor: &self.options.monitor,
+            passed: &passed,
+            clock: self.present(tenure, now),
+        };
         let cursors = self
             .inputs
             .iter_mut()
@@ -141,7 +156,7 @@ impl Engine {
             stop: &self.options.stop,
         };
         let harvest = in_parallel(workers, shares, |share| turn.read(share))?;
-        (batch.records, batch.parts) = (batch.records + harvest.records, batch.parts + 1);
+        (batch.records, batch.parts) = (batch.records + harvest.records_read(), batch.parts + 1);
         tenure.harvest.add(harvest);
 
         let has_more = self.inputs.iter().flat_map(|input| &input.cursors).any(|cursor| cursor.wants_reading());
@@ -166,7 +181,12 @@ impl Engine {
     /// Fires each step in turn, so that what one emits reaches the next in the same commit.
     pub(super) fn fire(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
         let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
-        let setting = Setting { pipeline: &pipeline, passed: &passed, clock: self.present(tenure, now) };
+        let setting = Setting {
+            pipeline: &pipeline,
+            monitor: &self.options.monitor,
+            passed: &passed,
+            clock: self.present(tenure, now),
+        };
         let budget = Budget::new(if pipeline.commits_in_parts() { pipeline.part_bytes } else { usize::MAX });
         let Tenure { shards, board, shuffle, harvest, .. } = tenure;
         for (index, node) in pipeline.sharded_steps() {

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::flow::{Harvest, Output};
+use super::flow::{Activity, Harvest, Output};
 use super::graph::{Home, Route};
-use super::{Engine, Tenure, progress, shard};
+use super::{Engine, Tenure, observe, progress, shard};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
 use crate::ledger::{self, Commit, ShardCommit};
@@ -51,9 +51,11 @@ impl Engine {
     /// leaves no trace, so nothing is lost with it.
     pub(super) fn commit(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
         let pipeline = self.pipeline.clone();
-        let Harvest { mut outputs, activity, records, .. } = std::mem::take(&mut tenure.harvest);
+        let records = tenure.harvest.records_read();
+        let Harvest { mut outputs, mut sources, steps: activity, .. } = std::mem::take(&mut tenure.harvest);
         let (has_records, batch) = (records > 0 || !outputs.is_empty(), tenure.times().latest);
         outputs.sort_by_key(|output| (output.time, output.chunk.window().map(|window| window.end)));
+        let glance = observe::glance(&pipeline, &outputs);
         for output in &outputs {
             shard::find(&mut tenure.shards, output.shard)
                 .into_iter()
@@ -62,11 +64,7 @@ impl Engine {
         for (node, _) in pipeline.steps.iter().zip(&activity).filter(|(_, activity)| activity.wrote) {
             let version = node.step.version();
             for record in tenure.shards.iter_mut().filter_map(|shard| shard.record.steps.get_mut(&node.step.id)) {
-                record.versions = Some(
-                    record
-                        .versions
-                        .map_or((version, version), |(oldest, newest)| (oldest.min(version), newest.max(version))),
-                );
+                record.note_version(version);
             }
         }
 
@@ -93,8 +91,11 @@ impl Engine {
         let is_due = tenure.shuffle.applied > 0 && now - tenure.last_commit >= QUIET_COMMIT;
         let has_changes =
             tenure.shards.iter().any(|shard| !shard.state.changes().is_empty()) || !tenure.shuffle.outgoing.is_empty();
+        let mut took = None;
         if !tenure.shards.is_empty() && (has_records || has_changes || is_due || tenure.dirty) {
+            let began = std::time::Instant::now();
             self.write_ledger(tenure, &outputs, has_records)?;
+            took = Some(began.elapsed());
             (tenure.dirty, tenure.shuffle.applied, tenure.last_commit) = (false, 0, now);
         }
         for output in outputs.extract_if(.., |output| pipeline.sinks[output.sink].route == Route::Transaction) {
@@ -106,6 +107,8 @@ impl Engine {
             _ => Ok(Vec::new()),
         })?;
 
+        sources.resize_with(pipeline.sources.len(), Activity::default);
+        self.observe_commit(tenure, &[sources, activity.clone()].concat(), glance, took);
         self.swap.note(&pipeline, &activity, &self.outlets, tenure.batch.is_none() && !tenure.overdue);
         pipeline
             .steps

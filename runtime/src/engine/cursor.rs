@@ -1,7 +1,7 @@
 //! Reading partitions: each one's place and allowance, and a worker's turn-taking among them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -32,6 +32,10 @@ fn key(partition: &Partition) -> Vec<u8> {
 }
 
 impl PartitionRecord {
+    pub fn store(&self, state: &mut Scope<'_>, partition: &Partition) -> Result<()> {
+        state.put(Space::Position, &key(partition), codec::store(VERSION, self), || Some(partition.topic.as_bytes()))
+    }
+
     pub fn load(state: &Scope<'_>, partition: &Partition) -> Result<Option<Self>> {
         state
             .get(Space::Position, &key(partition))?
@@ -53,26 +57,32 @@ pub struct Cursor {
     pub shard: ShardId,
     pub record: PartitionRecord,
     pub status: Status,
+    /// The offset at which this owner began.
+    pub start: i64,
     reader: Box<dyn Reader>,
     /// The record as last committed by this owner.
     saved: Option<PartitionRecord>,
     end: i64,
     /// How many more records this batch may take.
     allowance: u64,
+    is_limited: bool,
     /// The part of a record that the rate has earned and no batch has taken yet.
     credit: f64,
 }
 
 impl Cursor {
     pub fn new(partition: Partition, shard: ShardId, record: PartitionRecord, reader: Box<dyn Reader>) -> Self {
+        let start = reader.position().offset;
         Self {
             partition,
             shard,
             record,
+            start,
+            is_limited: false,
             status: Status::Behind,
             reader,
             saved: None,
-            end: 0,
+            end: i64::MAX,
             allowance: 0,
             credit: 0.0,
         }
@@ -88,6 +98,7 @@ impl Cursor {
             earned as u64
         });
         (self.end, self.allowance) = (end, whole.map_or(u64::MAX, |whole| whole.saturating_sub(taken)));
+        self.is_limited = quota.is_some();
         if self.status != Status::Closed {
             self.status = Status::Behind;
         }
@@ -95,7 +106,19 @@ impl Cursor {
 
     /// Leaves the partition out of the batch, or of the rest of it.
     pub fn skip(&mut self) {
-        self.allowance = 0;
+        (self.allowance, self.is_limited) = (0, false);
+    }
+
+    /// Where the partition ended at the last tick, if that is known.
+    pub fn end(&self) -> Option<i64> {
+        Some(self.end).filter(|&end| end != i64::MAX)
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        self.is_limited
+            && self.allowance == 0
+            && self.status == Status::Behind
+            && self.record.position.offset < self.end
     }
 
     pub fn wants_reading(&self) -> bool {
@@ -108,7 +131,10 @@ impl Cursor {
     }
 
     fn read(&mut self, source: usize, time: Timestamp, wait: Duration, flow: &mut Flow<'_>) -> Result<bool> {
-        match self.reader.read(self.end, usize::try_from(self.allowance).unwrap_or(usize::MAX), wait)? {
+        let began = Instant::now();
+        let read = self.reader.read(self.end, usize::try_from(self.allowance).unwrap_or(usize::MAX), wait)?;
+        flow.harvest.sources[source].busy += began.elapsed();
+        match read {
             Read::Waiting => return Ok(false),
             Read::Drained => self.status = Status::AtEnd,
             Read::Closed => self.status = Status::Closed,
@@ -117,7 +143,7 @@ impl Cursor {
                 self.allowance = self.allowance.saturating_sub(records);
                 self.record.taken = records + if self.record.batch == time { self.record.taken } else { 0 };
                 self.record.batch = time;
-                flow.harvest.records += records;
+                flow.harvest.sources[source].bytes += chunk.content_bytes() as u64;
                 flow.push(
                     Node::Source(source),
                     &chunk,
@@ -136,9 +162,7 @@ impl Cursor {
         if self.saved.as_ref() == Some(&self.record) {
             return Ok(false);
         }
-        state.put(Space::Position, &key(&self.partition), codec::store(VERSION, &self.record), || {
-            Some(self.partition.topic.as_bytes())
-        })?;
+        self.record.store(state, &self.partition)?;
         Ok(self.saved.replace(self.record.clone()).is_none_or(|saved| saved.position != self.record.position))
     }
 

@@ -38,11 +38,7 @@ pub fn fire_step(
     let is_due = |shard: &Shard, frontier| {
         shard.record.steps.get(&step.id).and_then(step::StepRecord::next_due).is_some_and(|due| due <= frontier)
     };
-    let tasks = shards
-        .iter_mut()
-        .zip(frontiers)
-        .filter(|(shard, frontier)| is_due(shard, **frontier))
-        .collect();
+    let tasks = shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| is_due(shard, **frontier)).collect();
     let harvest = in_parallel(setting.pipeline.workers, tasks, |(shard, &frontier)| {
         let mut flow = Flow::new(setting);
         while is_due(shard, frontier) && !budget.is_spent() {
@@ -52,9 +48,7 @@ pub fn fire_step(
         }
         Ok(flow.finish())
     })?;
-    for (shard, &frontier) in
-        shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| !is_due(shard, **frontier))
-    {
+    for (shard, &frontier) in shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| !is_due(shard, **frontier)) {
         if let Some(record) = shard.record.steps.get_mut(&step.id) {
             record.passed = record.passed.max(frontier);
             record.batch = shard.record.closed;
@@ -68,10 +62,11 @@ fn fire_once(flow: &mut Flow<'_>, pipeline: &Pipeline, index: usize, shard: &mut
     let Some(record) = shard.record.steps.get_mut(&step.id) else { return Ok(()) };
     // What a step in event time emits joins the current batch, or the next if it is done with that.
     let batch = shard.record.time.max(record.batch + pipeline.interval);
-    let stored = shard.state.bytes();
+    let (stored, began) = (shard.state.bytes(), std::time::Instant::now());
     let emitted = step::fire(step, record, shard.state.of(&step.id), &mut flow.rejects[index], batch)?;
-    let activity = &mut flow.harvest.activity[index];
+    let activity = &mut flow.harvest.steps[index];
     activity.wrote |= shard.state.bytes() > stored;
+    activity.busy += began.elapsed();
     activity.ran |= !emitted.is_empty();
     let (time, in_event_time) = (record.passed, step.timing.in_event_time);
     let batch = if in_event_time { batch } else { time };

@@ -1,5 +1,7 @@
 //! One worker's share of a commit: pushes chunks through transforms, up to routers and sinks.
 
+use std::time::{Duration, Instant};
+
 use parking_lot::Mutex;
 
 use super::graph::{Edge, Node, Pipeline};
@@ -7,6 +9,7 @@ use crate::batch::{Block, Chunk, Timestamp};
 use crate::fault::{Fault, Result};
 use crate::state::ShardId;
 use crate::step::{Guard, Mark, Marks, OnError, Operation, Rejects, Router, Sender, Tally};
+use crate::telemetry::Monitor;
 
 /// Records for a sink.
 pub struct Output {
@@ -17,9 +20,14 @@ pub struct Output {
     pub chunk: Chunk,
 }
 
-/// What a step did in one commit.
+/// What a source or a step did in one commit.
 #[derive(Clone, Default)]
 pub struct Activity {
+    pub records_in: u64,
+    pub records_out: u64,
+    /// Counted for sources only.
+    pub bytes: u64,
+    pub busy: Duration,
     pub tally: Tally,
     /// It stored or sent something of its state version.
     pub wrote: bool,
@@ -33,19 +41,18 @@ pub struct Harvest {
     /// Each with its step's index and its shard.
     pub blocks: Vec<(usize, ShardId, Block)>,
     pub outputs: Vec<Output>,
-    /// By step.
-    pub activity: Vec<Activity>,
-    /// Records read from sources.
-    pub records: u64,
+    pub sources: Vec<Activity>,
+    pub steps: Vec<Activity>,
 }
 
-impl Harvest {
-    pub fn add(&mut self, mut other: Self) {
-        self.blocks.append(&mut other.blocks);
-        self.outputs.append(&mut other.outputs);
-        self.records += other.records;
-        self.activity.resize(self.activity.len().max(other.activity.len()), Activity::default());
-        for (own, other) in self.activity.iter_mut().zip(other.activity) {
+impl Activity {
+    fn add_all(own: &mut Vec<Self>, others: Vec<Self>) {
+        own.resize(own.len().max(others.len()), Self::default());
+        for (own, other) in own.iter_mut().zip(others) {
+            own.records_in += other.records_in;
+            own.records_out += other.records_out;
+            own.bytes += other.bytes;
+            own.busy += other.busy;
             own.tally.add(other.tally);
             own.wrote |= other.wrote;
             own.ran |= other.ran;
@@ -53,10 +60,24 @@ impl Harvest {
     }
 }
 
+impl Harvest {
+    pub fn add(&mut self, mut other: Self) {
+        self.blocks.append(&mut other.blocks);
+        self.outputs.append(&mut other.outputs);
+        Activity::add_all(&mut self.sources, other.sources);
+        Activity::add_all(&mut self.steps, other.steps);
+    }
+
+    pub fn records_read(&self) -> u64 {
+        self.sources.iter().map(|source| source.records_out).sum()
+    }
+}
+
 /// What is the same for every worker.
 #[derive(Clone, Copy)]
 pub struct Setting<'a> {
     pub pipeline: &'a Pipeline,
+    pub monitor: &'a Monitor,
     /// By step: how far it is known to have fired.
     pub passed: &'a [Timestamp],
     /// The time to hold timestamps against, if any.
@@ -84,12 +105,16 @@ pub struct Flow<'a> {
 
 impl<'a> Flow<'a> {
     pub fn new(setting: Setting<'a>) -> Self {
-        let Pipeline { steps, shards, .. } = setting.pipeline;
+        let Pipeline { sources, steps, shards, .. } = setting.pipeline;
         Self {
             setting,
             routers: steps.iter().map(|_| Router::new(*shards)).collect(),
             rejects: steps.iter().map(|_| Rejects::default()).collect(),
-            harvest: Harvest { activity: vec![Activity::default(); steps.len()], ..Harvest::default() },
+            harvest: Harvest {
+                sources: vec![Activity::default(); sources.len()],
+                steps: vec![Activity::default(); steps.len()],
+                ..Harvest::default()
+            },
             output_bytes: 0,
         }
     }
@@ -102,6 +127,11 @@ impl<'a> Flow<'a> {
     /// Hands what a node emitted to everything that reads from it.
     pub fn push(&mut self, from: Node, chunk: &Chunk, spot: &mut Spot<'_>) -> Result<()> {
         let pipeline = self.setting.pipeline;
+        self.setting.monitor.offer(pipeline.id(from), chunk);
+        match from {
+            Node::Source(index) => self.harvest.sources[index].records_out += chunk.len() as u64,
+            Node::Step(index) => self.harvest.steps[index].records_out += chunk.len() as u64,
+        }
         for edge in pipeline.outputs(from).iter().filter(|_| !chunk.is_empty()) {
             let (index, side, name) = match edge {
                 Edge::Step { index, side, name } => (*index, *side, name),
@@ -112,9 +142,12 @@ impl<'a> Flow<'a> {
             };
             let step = &pipeline.steps[index].step;
             let mut guard = Guard::new(step, spot.batch, chunk.window(), &mut self.rejects[index]);
+            let (activity, began) = (&mut self.harvest.steps[index], Instant::now());
+            activity.records_in += chunk.len() as u64;
             if let Operation::Transform(plugin) = &step.operation {
-                self.harvest.activity[index].ran = true;
-                guard.transform(plugin, chunk)?.iter().try_for_each(|made| self.push(Node::Step(index), made, spot))?;
+                let made = guard.transform(plugin, chunk)?;
+                (activity.ran, activity.busy) = (true, activity.busy + began.elapsed());
+                made.iter().try_for_each(|made| self.push(Node::Step(index), made, spot))?;
             } else {
                 let marks = spot.marks.as_mut().filter(|_| step.timing.by_timestamp.is_some());
                 let mark = marks.map(|marks| marks.entry(name.clone()).or_insert(Mark::new(spot.batch)));
@@ -124,7 +157,7 @@ impl<'a> Flow<'a> {
                     chunk,
                     Sender { shard: spot.shard, side, time: spot.time, mark, passed: passed[index], clock },
                 )?;
-                self.harvest.activity[index].wrote = true;
+                (activity.wrote, activity.busy) = (true, activity.busy + began.elapsed());
             }
             self.post_letters(index, spot.shard, spot.batch);
         }
@@ -155,8 +188,10 @@ impl<'a> Flow<'a> {
 
     pub fn finish(mut self) -> Harvest {
         for (index, (router, rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
+            let began = Instant::now();
             self.harvest.blocks.extend(router.finish().into_iter().map(|(shard, block)| (index, shard, block)));
-            self.harvest.activity[index].tally = rejects.tally;
+            self.harvest.steps[index].tally = rejects.tally;
+            self.harvest.steps[index].busy += began.elapsed();
         }
         self.harvest
     }

@@ -107,6 +107,8 @@ pub struct SinkNode {
     pub slide: i64,
     /// Names it and its inputs in an error.
     pub title: String,
+    /// What it is promised, in words.
+    pub guarantee: String,
 }
 
 #[derive(Clone)]
@@ -142,6 +144,13 @@ impl Pipeline {
             Home::Kafka(home) => home.checkpointed,
             Home::Dir(_) => true,
             Home::Temporary => false,
+        }
+    }
+
+    pub fn id(&self, node: Node) -> &str {
+        match node {
+            Node::Source(index) => &self.sources[index].context.id,
+            Node::Step(index) => &self.steps[index].step.id,
         }
     }
 

@@ -29,7 +29,7 @@ pub struct Input {
 }
 
 /// A topic's partitions go to neighbouring shards, and so to different instances.
-fn shard_of(partition: &Partition, shards: ShardId) -> ShardId {
+pub fn shard_of(partition: &Partition, shards: ShardId) -> ShardId {
     (murmur2(partition.topic.as_bytes()).wrapping_add(partition.number as u32) % u32::from(shards)) as ShardId
 }
 

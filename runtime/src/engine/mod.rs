@@ -12,6 +12,7 @@ mod fire;
 mod flow;
 pub mod graph;
 mod inputs;
+mod observe;
 mod outbox;
 mod outlets;
 mod pace;
@@ -20,6 +21,7 @@ mod shard;
 mod shuffle;
 mod swap;
 mod tallies;
+mod workbench;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -28,6 +30,7 @@ use self::batch::Batch;
 use self::flow::Harvest;
 use self::graph::Pipeline;
 use self::inputs::Input;
+use self::observe::{Baseline, Course};
 use self::outlets::Outlet;
 pub use self::pace::Clock;
 use self::pace::Pace;
@@ -36,10 +39,13 @@ use self::shard::Shard;
 use self::shuffle::Shuffle;
 use self::swap::Swap;
 use self::tallies::Tallies;
+pub use self::workbench::{Keys, Workbench};
 use crate::batch::{FOREVER, Timestamp};
 use crate::fault::{Fault, Next, Result};
 use crate::ledger::{Claim, Ledger};
 use crate::state::ShardId;
+use crate::telemetry::Monitor;
+use crate::telemetry::status::Phase;
 
 /// How soon to look again, in milliseconds: while another instance's word is awaited, while there
 /// are other instances, and otherwise.
@@ -55,6 +61,7 @@ pub struct Options {
     pub trust_timestamps: bool,
     /// Once set, the engine closes the batch in hand, commits, and reports that it has finished.
     pub stop: Arc<AtomicBool>,
+    pub monitor: Arc<Monitor>,
 }
 
 pub struct Report {
@@ -73,6 +80,8 @@ struct Tenure {
     shuffle: Shuffle,
     pace: Pace,
     batch: Option<Batch>,
+    /// Outlasts `batch`, until its output has been delivered.
+    course: Option<Course>,
     /// What the next commit will hold.
     harvest: Harvest,
     /// State has yet to be fitted to the pipeline.
@@ -97,6 +106,7 @@ pub struct Engine {
     outlets: Vec<Outlet>,
     swap: Swap,
     tallies: Tallies,
+    baseline: Baseline,
     has_started: bool,
     /// Last, so that connectors close their files before its folder is given up.
     ledger: Box<dyn Ledger>,
@@ -105,7 +115,8 @@ pub struct Engine {
 impl Engine {
     /// Touches nothing until the first step.
     pub fn new(pipeline: Arc<Pipeline>, ledger: Box<dyn Ledger>, options: Options) -> Self {
-        Self {
+        let mut engine = Self {
+            baseline: Baseline::default(),
             inputs: pipeline.sources.iter().map(Input::new).collect(),
             outlets: pipeline.sinks.iter().map(Outlet::new).collect(),
             pipeline,
@@ -115,7 +126,9 @@ impl Engine {
             tallies: Tallies::default(),
             has_started: false,
             ledger,
-        }
+        };
+        engine.observe_graph();
+        engine
     }
 
     pub fn pipeline(&self) -> &Arc<Pipeline> {
@@ -152,7 +165,8 @@ impl Engine {
         if !tenure.refitting {
             self.deliver(&mut tenure)?;
         }
-        self.tallies.log(clock.now());
+        self.tallies.log(clock.now(), &self.options.monitor);
+        self.observe_step(&mut tenure);
         let report = self.report(&mut tenure, clock.now());
         self.tenure = Some(tenure);
         report
@@ -195,6 +209,10 @@ impl Engine {
             return Ok(self.tenure.take());
         }
         self.abort();
+        if let Claim::Pending { restored } = claim {
+            self.options.monitor.set_phase(if restored.is_some() { Phase::Restoring } else { Phase::Starting }, None);
+            self.options.monitor.status().summary.progress = restored;
+        }
         let Claim::Granted { shards, restored } = claim else { return Ok(None) };
         let tenure = self.begin_tenure(&shards, now)?;
         tracing::info!(?shards, restored, "owns shards");
@@ -229,6 +247,7 @@ impl Engine {
             shuffle: Shuffle::default(),
             pace: Pace::default(),
             batch: None,
+            course: None,
             harvest: Harvest::default(),
             refitting: true,
             draining: true,
@@ -272,11 +291,11 @@ impl Engine {
             false => POLL_ALONE,
         };
         let wake = self.next_batch(tenure, now).unwrap_or(FOREVER).min(now + poll);
-        let is_healthy = tenure.shards.is_empty() || (tenure.first_batch != FOREVER && !tenure.draining);
+
         let finished = is_over && is_settled;
         if finished {
             self.ledger.close();
         }
-        Ok(Report { wake, is_healthy, finished })
+        Ok(Report { wake, is_healthy: tenure.is_healthy(), finished })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use super::flow::Output;
 use super::graph::{Pipeline, Route, SinkNode};
@@ -25,6 +26,8 @@ pub struct Outlet {
     told: [Timestamp; 2],
     /// It has been written to since it was opened.
     pub has_written: bool,
+    /// Time spent in the sink that the monitor has not been told of.
+    pub busy: Duration,
 }
 
 impl Outlet {
@@ -36,6 +39,7 @@ impl Outlet {
             rejects: Rejects::default(),
             told: [NEVER; 2],
             has_written: false,
+            busy: Duration::ZERO,
         }
     }
 
@@ -49,8 +53,10 @@ impl Outlet {
 
     /// A sink that faults is dropped, and opened again by the next `connect`.
     fn ask<T>(&mut self, question: impl FnOnce(&mut dyn Sink) -> Result<T>) -> Result<T> {
+        let began = Instant::now();
         let answer =
             self.sink.as_deref_mut().map_or_else(|| Err(Fault::retry("it is not open")), |sink| question(sink));
+        self.busy += began.elapsed();
         answer.map_err(|fault| {
             self.sink = None;
             if fault.next == Next::Quit { fault } else { fault.within(&self.node.title) }

@@ -54,7 +54,7 @@ fn accept(flow: &mut Flow<'_>, pipeline: &Pipeline, index: usize, shard: &mut Sh
     let Some(record) = shard.record.steps.get_mut(&step.id) else { return Ok(()) };
     // The shard's own batch may be closed, and its dead letters published, by now.
     let batch = shard.record.time.max(shard.record.closed + pipeline.interval);
-    flow.harvest.activity[index].wrote |= !block.chunk.is_empty();
+    flow.harvest.steps[index].wrote |= !block.chunk.is_empty();
     record.accept(&mut Guard::new(step, batch, None, &mut flow.rejects[index]), block)?;
     flow.post_letters(index, shard.number, batch);
     Ok(())

@@ -4,11 +4,11 @@
 //! fits, and pointing at the new graph. What takes care is *removing* a sharded step while other
 //! instances may still send to it: each then pauses until all have the change and it has drained.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::flow::Activity;
-use super::graph::Pipeline;
+use super::graph::{Pipeline, StepNode};
 use super::inputs::Input;
 use super::outlets::Outlet;
 use super::progress::Board;
@@ -16,6 +16,7 @@ use super::{Engine, Tenure, adopt};
 use crate::batch::{NEVER, Timestamp, round_up};
 use crate::fault::{Fault, Next, Result};
 use crate::plugin::Plugin;
+use crate::telemetry::status::EventKind;
 
 #[derive(Default)]
 pub struct Swap {
@@ -27,6 +28,8 @@ pub struct Swap {
     forfeit: Vec<String>,
     /// Why the last version was rolled back, until the state is known to fit the one before.
     failure: Option<Fault>,
+    /// By id: steps as they were before the last reload that changed any plugin.
+    earlier: BTreeMap<String, StepNode>,
 }
 
 /// A new version that has yet to show that it works.
@@ -97,15 +100,42 @@ fn hash<'a>(pipeline: &'a Pipeline, id: &str) -> Option<&'a str> {
     pipeline.steps.iter().find(|node| node.step.id == id)?.step.plugin().map(Plugin::hash)
 }
 
-fn log_refusal(fault: &Fault) {
-    tracing::error!("reload refused, and the old version runs on: {fault}");
-}
-
 impl Engine {
     /// Asks for a new version, with the same ledger, to take over at the next batch.
     pub fn propose(&mut self, next: Arc<Pipeline>) {
         self.swap.resume();
         self.swap.next = Some(next);
+    }
+
+    /// Proposes the plugins, with their configs, that the last swap replaced: all, or one step's.
+    /// Gives the hash that each step goes back to.
+    pub fn restore_plugins(&mut self, only: Option<&str>) -> Result<BTreeMap<String, String>> {
+        let (mut next, mut restored) = ((*self.pipeline).clone(), BTreeMap::new());
+        for node in next.steps.iter_mut().filter(|node| only.is_none_or(|id| node.step.id == id)) {
+            let is_same_kind = |old: &&StepNode| {
+                std::mem::discriminant(&old.step.operation) == std::mem::discriminant(&node.step.operation)
+            };
+            let Some(plugin) =
+                self.swap.earlier.get(&node.step.id).filter(is_same_kind).and_then(|old| old.step.plugin())
+            else {
+                continue;
+            };
+            node.step = node.step.with_plugin(plugin.clone());
+            node.fingerprint = node.step.fingerprint();
+            restored.insert(node.step.id.clone(), plugin.hash().to_owned());
+        }
+        if restored.is_empty() {
+            return Err(Fault::stop("there is no earlier plugin to go back to")
+                .help("a process remembers only the versions that it has swapped out; put the old file back instead"));
+        }
+        next.drop_state.clear();
+        self.tenure
+            .iter()
+            .flat_map(|tenure| &tenure.shards)
+            .try_for_each(|shard| adopt::check(&next, shard, &[], true))
+            .map_err(|fault| Fault::stop(fault.message))?;
+        self.propose(Arc::new(next));
+        Ok(restored)
     }
 
     /// With no state in hand, a new version takes over at once. The next restore checks it.
@@ -122,7 +152,7 @@ impl Engine {
         let Some(next) = self.swap.next.take_if(|_| between_batches) else { return Ok(()) };
         if let Err(fault) = tenure.shards.iter().try_for_each(|shard| adopt::check(&next, shard, &[], true)) {
             self.swap.resume();
-            log_refusal(&fault);
+            self.options.monitor.refuse(&fault);
             return Ok(());
         }
         if !self.has_drained(&next, tenure) {
@@ -142,7 +172,7 @@ impl Engine {
             .try_for_each(|outlet| outlet.connect(&folder, until_end).and_then(|()| outlet.read_offsets()))
         {
             self.swap.resume();
-            log_refusal(&fault);
+            self.options.monitor.refuse(&fault);
             return Ok(());
         }
         let old = self.install(next, fresh);
@@ -153,7 +183,7 @@ impl Engine {
             .filter(|input| !input.is_open())
             .try_for_each(|input| input.connect(&self.pipeline, &folder, until_end).map(drop))
         {
-            log_refusal(&fault);
+            self.options.monitor.refuse(&fault);
             self.install(old, Vec::new());
             return self.connect().map(drop);
         }
@@ -164,7 +194,7 @@ impl Engine {
     /// Whether no record can still be on its way to a step that `next` lacks. Starts the pause
     /// that brings this about, if one is needed.
     fn has_drained(&mut self, next: &Pipeline, tenure: &Tenure) -> bool {
-        let goes = |node: &&super::graph::StepNode| {
+        let goes = |node: &&StepNode| {
             !next.drop_state.contains(&node.step.id)
                 && next.sharded_steps().all(|(_, new)| new.fingerprint != node.fingerprint)
         };
@@ -208,21 +238,33 @@ impl Engine {
             self.outlets.push(outlet);
         }
         self.swap.resume();
-        std::mem::replace(&mut self.pipeline, next)
+        let old = std::mem::replace(&mut self.pipeline, next);
+        self.observe_graph();
+        old
     }
 
     /// Logs what has changed, and puts it on trial.
     fn announce(&mut self, old: Arc<Pipeline>, batch: Option<Timestamp>) {
         let new = &*self.pipeline;
-        for node in &new.steps {
+        let (mut swapped, mut story) = (BTreeMap::new(), Vec::new());
+        for node in &old.steps {
             let id = &node.step.id;
             if let Some((old, new)) = hash(&old, id).zip(hash(new, id)).filter(|(old, new)| old != new) {
                 tracing::info!(step = %id, %old, %new, batch, "plugin swapped");
+                story.push(format!("`{id}`: {old} to {new}"));
+                swapped.insert(id.clone(), node.clone());
             }
         }
+        if !swapped.is_empty() {
+            self.swap.earlier = swapped;
+        }
+        self.options.monitor.note(
+            EventKind::Reloaded,
+            if story.is_empty() { "no plugin's code changed".to_owned() } else { story.join(", ") },
+        );
         tracing::info!(batch, "reloaded");
         let fallback = self.swap.trial.take().map_or(old, |trial| trial.fallback);
-        let is_known = |node: &super::graph::StepNode| {
+        let is_known = |node: &StepNode| {
             fallback.steps.iter().any(|old| old.step.id == node.step.id && old.identity == node.identity)
                 && hash(&fallback, &node.step.id) == hash(new, &node.step.id)
         };
@@ -259,6 +301,8 @@ impl Engine {
             .filter(|id| self.pipeline.sinks.iter().all(|old| old.context.id != **id));
         self.swap.forfeit = steps.map(|node| &node.step.id).chain(sinks).cloned().collect();
         tracing::error!("rolled back to the version before, which replays the batch: {fault}");
+        self.options.monitor.note(EventKind::RolledBack, fault.to_string());
+        self.swap.earlier.clear();
         self.swap.failure = Some(fault);
         Ok(())
     }

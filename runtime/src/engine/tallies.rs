@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::batch::Timestamp;
 use crate::step::Tally;
+use crate::telemetry::Monitor;
+use crate::telemetry::status::EventKind;
 
 const QUIET_FOR: i64 = 10_000;
 
@@ -19,12 +21,14 @@ impl Tallies {
     }
 
     /// Logs what is due at `now`.
-    pub fn log(&mut self, now: Timestamp) {
+    pub fn log(&mut self, now: Timestamp, monitor: &Monitor) {
         for (id, (tally, next)) in
             self.0.iter_mut().filter(|(_, (tally, next))| tally.first.is_some() && next.is_none_or(|next| now >= next))
         {
             let Tally { failed, late, first } = std::mem::take(tally);
-            tracing::warn!(id, failed, late, "records set aside; the first: {}", first.unwrap_or_default());
+            let first = first.unwrap_or_default();
+            tracing::warn!(%id, failed, late, "records set aside; the first: {first}");
+            monitor.note(EventKind::SetAside, format!("{failed} failed and {late} late in `{id}`; the first: {first}"));
             *next = Some(now + QUIET_FOR);
         }
     }
@@ -32,6 +36,6 @@ impl Tallies {
 
 impl Drop for Tallies {
     fn drop(&mut self) {
-        self.log(crate::batch::FOREVER);
+        self.log(crate::batch::FOREVER, &Monitor::default());
     }
 }

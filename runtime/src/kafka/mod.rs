@@ -23,14 +23,9 @@ pub const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 /// Every topic that Weir makes for itself starts with this.
 pub const INTERNAL_PREFIX: &str = "_weir.";
 
-/// Runs a farewell to a broker that may be gone, waiting no longer than `limit` for it.
-pub fn within(limit: std::time::Duration, farewell: impl FnOnce() + Send + 'static) {
-    let (done, finished) = std::sync::mpsc::channel::<()>();
-    let spawned = std::thread::Builder::new().name("weir-farewell".to_owned()).spawn(move || {
-        farewell();
-        drop(done);
-    });
-    if spawned.is_ok() {
-        let _ = finished.recv_timeout(limit);
-    }
+/// Runs a call that may never return if the broker has gone, and waits no longer than `limit`.
+pub fn within<T: Send + 'static>(limit: std::time::Duration, call: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (answer, answered) = std::sync::mpsc::channel();
+    std::thread::Builder::new().name("weir-kafka".to_owned()).spawn(move || answer.send(call()).is_ok()).ok()?;
+    answered.recv_timeout(limit).ok()
 }

@@ -7,6 +7,7 @@
 use std::collections::HashMap;
 use std::ffi::CString;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -36,7 +37,7 @@ pub struct Target<'a> {
 
 pub struct Producer {
     topics: HashMap<String, Topic>,
-    inner: BaseProducer<Reports>,
+    inner: Arc<BaseProducer<Reports>>,
     cluster: Cluster,
 }
 
@@ -114,11 +115,13 @@ impl Producer {
         match transactional_id {
             Some(id) => {
                 defaults.push(("transaction.timeout.ms", &timeout));
+                // Bootstrapping again retires the broker that a transaction is waiting on, for ever.
+                defaults.push(("metadata.recovery.strategy", "none"));
                 fixed.push(("transactional.id", id));
             }
             None => defaults.push(("message.timeout.ms", &timeout)),
         }
-        let inner = cluster.client(&defaults, &fixed, Reports::default())?;
+        let inner = Arc::new(cluster.client(&defaults, &fixed, Reports::default())?);
         let producer = Self { topics: HashMap::new(), inner, cluster: cluster.clone() };
         if transactional_id.is_some() {
             // With a broker already known, the search for the coordinator skips a 500 ms back-off.
@@ -291,10 +294,12 @@ impl Producer {
     }
 
     /// Adds a group's offsets to the transaction. This is where a past member is fenced.
-    pub fn send_offsets(&mut self, offsets: &TopicPartitionList, group: &ConsumerGroupMetadata) -> Result<()> {
-        self.inner
-            .send_offsets_to_transaction(offsets, group, CALL_TIMEOUT)
-            .map_err(|error| self.fault("add offsets to a transaction", &error))
+    pub fn send_offsets(&mut self, offsets: TopicPartitionList, group: Arc<ConsumerGroupMetadata>) -> Result<()> {
+        // The call ignores its time limit while the group's coordinator is down.
+        let inner = self.inner.clone();
+        let sent = super::within(2 * CALL_TIMEOUT, move || inner.send_offsets_to_transaction(&offsets, &group, CALL_TIMEOUT));
+        let sent = sent.unwrap_or(Err(KafkaError::ConsumerCommit(Code::OperationTimedOut)));
+        sent.map_err(|error| self.fault("add offsets to a transaction", &error))
     }
 
     /// After a fault the outcome is unknown, and must be read back.

@@ -32,6 +32,11 @@ struct Witness {
     commits: u64,
 }
 
+pub fn in_use(path: &Path) -> Fault {
+    Fault::stop(format!("the checkpoint folder {} is in use by another process or pipeline", path.display()))
+        .help("stop that one or name another folder; to run several instances, use `checkpoint: kafka`")
+}
+
 fn count_key() -> Vec<u8> {
     key(0, "", Space::Ledger, &[])
 }
@@ -40,10 +45,7 @@ impl LocalLedger {
     /// The ledger of `checkpoint: {dir}`.
     pub fn open(path: &Path, shards: ShardId, cache_bytes: usize) -> Result<Self> {
         let what = format!("the checkpoint folder {}", path.display());
-        let folder = Folder::lock(path)?.ok_or_else(|| {
-            Fault::stop(format!("{what} is in use by another process or pipeline"))
-                .help("stop that one or name another folder; to run several instances, use `checkpoint: kafka`")
-        })?;
+        let folder = Folder::lock(path)?.ok_or_else(|| in_use(path))?;
         let witnessed = folder.read("COMMITS")?.map(|count| count.parse::<u64>());
         let is_set_up = folder.has_format()?;
         let witnessed = match (is_set_up, witnessed, path.join("state").exists()) {

@@ -1,6 +1,7 @@
 //! The ledger: the one place where positions, state and output become durable, together or not
 //! at all. It also says which shards this instance owns, and carries messages between shards.
 
+mod erase;
 mod folder;
 mod kafka;
 mod local;
@@ -10,7 +11,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-pub use kafka::{KafkaHome, KafkaLedger};
+pub use erase::{Doomed, erase_group};
+pub use kafka::{KafkaHome, KafkaLedger, snapshot};
 pub use local::LocalLedger;
 
 use crate::batch::{Chunk, Partition, Timestamp};
@@ -62,8 +64,9 @@ impl Commit<'_> {
 pub enum Claim {
     /// The last grant still holds.
     Held,
-    /// The last grant is void, and the next is not ready. Ask again.
-    Pending,
+    /// The last grant is void, and the next is not ready. Ask again. During a restore,
+    /// `restored` goes from 0 to 1.
+    Pending { restored: Option<f64> },
     /// These shards, which may be none, are this instance's, and the store is current for them.
     /// `restored` counts the changelog records that this took.
     Granted { shards: Vec<ShardId>, restored: u64 },

@@ -270,6 +270,15 @@ impl Plugin {
         self.state().and_then(|state| state.migrates_from).is_some_and(|oldest| oldest <= version)
     }
 
+    /// The memory of its instances that are not in a call just now.
+    pub fn memory(&self) -> usize {
+        self.0.idle.lock().iter().map(Instance::memory).sum()
+    }
+
+    pub fn counters(&self) -> std::collections::BTreeMap<String, u64> {
+        self.0.recipe.voice.counters()
+    }
+
     fn pass<'a>(&self, chunk: &'a Chunk) -> Passed<'a> {
         Passed::new(chunk, self.0.description.reads)
     }
@@ -346,6 +355,14 @@ impl Plugin {
             .map(|(passed, ends)| wire::Groups { records: passed.records(), ends });
         let output = self.call::<wire::Cogroup>((call.into(), keys.into(), lefts, rights), call)?;
         emitted(output, None, None, call, left.records.len() + right.records.len() + keys.len())
+    }
+
+    pub fn render(&self, states: &Column, call: Call) -> Result<Cells, Trap> {
+        cells(self.call::<wire::Render>((states.into(),), call)?, states.len(), states.len())
+    }
+
+    pub fn parse(&self, json: &Column, call: Call) -> Result<Cells, Trap> {
+        full_cells(self.call::<wire::Parse>((json.into(),), call)?, json.len())
     }
 
     pub fn migrate(&self, version: u32, states: &Column, call: Call) -> Result<Cells, Trap> {

@@ -86,6 +86,10 @@ impl Instance {
         Ok(Self { store, exports, kind, limits })
     }
 
+    pub fn memory(&self) -> usize {
+        self.limits.memory - self.store.data().room
+    }
+
     pub fn find<'a, F: Function>(&mut self) -> Result<TypedFunc<F::Params<'a>, (F::Result,)>, String> {
         let name = format!("weir:plugin/{}@1.0.0", F::INTERFACE.map_or_else(|| self.kind.to_string(), str::to_owned));
         let interface = self.exports.get_export_index(&mut self.store, None, &name);

@@ -64,6 +64,10 @@ impl Voice {
         }
     }
 
+    pub fn counters(&self) -> BTreeMap<String, u64> {
+        self.counters.lock().0.clone()
+    }
+
     pub fn count(&self, name: &str, amount: u64) {
         let (name, (totals, logged)) = (tidy(&name[..name.floor_char_boundary(100)]), &mut *self.counters.lock());
         if totals.len() < MOST_COUNTERS || totals.contains_key(&name) {

@@ -225,5 +225,7 @@ functions! {
     Update: "update" in None, (Context, Column<'a>, Column<'a>, Groups<'a>, bool) -> (OwnedColumn, Output);
     Gather: "gather" in None, (Context, Records<'a>) -> Output;
     Cogroup: "cogroup" in None, (Context, Column<'a>, Groups<'a>, Groups<'a>) -> Output;
+    Render: "render" in None, (Column<'a>) -> Cells;
+    Parse: "parse" in None, (Column<'a>) -> Cells;
     Migrate: "migrate" in None, (u32, Column<'a>) -> Cells;
 }

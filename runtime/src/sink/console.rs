@@ -48,8 +48,11 @@ impl SinkConfig for ConsoleSink {
 
 /// Writes to standard output in one piece.
 pub fn print(bytes: &[u8]) -> Result<()> {
-    let mut out = io::stdout().lock();
-    out.write_all(bytes).and_then(|()| out.flush()).map_err(|error| match error.kind() {
+    let write = || {
+        let mut out = io::stdout().lock();
+        out.write_all(bytes).and_then(|()| out.flush())
+    };
+    crate::telemetry::terminal::without_bars(write).map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => Fault::new(Next::Quit, "standard output is closed"),
         _ => Fault::stop(format!("cannot write to standard output: {error}")),
     })

@@ -119,7 +119,7 @@ impl Lane {
             .group_metadata()
             .filter(|_| added.is_ok())
             .ok_or_else(|| Fault::retry("cannot name the sink's group"))?;
-        self.producer.send_offsets(&offsets, &group)?;
+        self.producer.send_offsets(offsets, group.into())?;
         self.producer.commit()?;
         self.written = last;
         Ok(())

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use fjall::config::PartitioningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use super::{Changes, Page, Store};
@@ -20,6 +21,15 @@ pub struct DiskStore {
     durable: bool,
 }
 
+/// A whole table's filter or index can be too big for the cache, and would then be read again for
+/// every key. In partitions, each look-up needs only a small block of them.
+fn options() -> KeyspaceCreateOptions {
+    KeyspaceCreateOptions::default()
+        .max_memtable_size(MEMTABLE_BYTES)
+        .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+        .index_block_partitioning_policy(PartitioningPolicy::all(true))
+}
+
 impl DiskStore {
     /// A `durable` store syncs each write. Any store keeps its writes in order across a crash.
     pub fn open(path: &Path, cache_bytes: usize, durable: bool) -> Result<Self> {
@@ -30,7 +40,7 @@ impl DiskStore {
                 .worker_threads(2)
                 .open()?;
             let entries =
-                database.keyspace("state", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
+                database.keyspace("state", || options())?;
             Ok(Self { entries, database, path: path.to_owned(), durable })
         };
         // The store asserts on some kinds of damage instead of returning an error.
@@ -74,6 +84,10 @@ impl Store for DiskStore {
         self.check(
             entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), Bytes::copy_from_slice(&value)))).collect(),
         )
+    }
+
+    fn bytes(&self) -> u64 {
+        self.entries.disk_space() + self.database.write_buffer_size()
     }
 
     fn write(&self, changes: &[&Changes]) -> Result<()> {

@@ -34,6 +34,11 @@ pub trait Store: Send + Sync {
     /// Applies all the changes or none.
     fn write(&self, changes: &[&Changes]) -> Result<()>;
 
+    /// About how much it holds.
+    fn bytes(&self) -> u64 {
+        0
+    }
+
     /// Deletes all of a shard, not atomically.
     fn clear(&self, shard: ShardId) -> Result<()> {
         let mut from = shard.to_be_bytes().to_vec();

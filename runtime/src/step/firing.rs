@@ -68,6 +68,13 @@ impl StepRecord {
         [fresh, self.inbox.map(|(first, _)| first), self.alarm].into_iter().flatten().min()
     }
 
+    /// Something of this state version has been stored or sent.
+    pub fn note_version(&mut self, version: u32) {
+        self.versions = Some(
+            self.versions.map_or((version, version), |(oldest, newest)| (oldest.min(version), newest.max(version))),
+        );
+    }
+
     /// Puts a block in the inbox.
     ///
     /// Its time can have passed here while the sender could not know: when an idle partition
@@ -183,7 +190,28 @@ pub fn fire<'a>(
     Ok(output)
 }
 
-impl Firing<'_> {
+impl<'a> Firing<'a> {
+    /// With no input, as if just after the last firing, for reading and writing state by hand.
+    pub fn at_rest(
+        step: &'a Step,
+        record: &'a mut StepRecord,
+        state: Scope<'a>,
+        rejects: &'a mut Rejects,
+        now: Timestamp,
+    ) -> Self {
+        let due = if step.timing.in_event_time { record.passed } else { record.passed.max(now) };
+        Self {
+            guard: Guard::new(step, now, None, rejects),
+            state,
+            record,
+            due,
+            stored: None,
+            fresh: VecDeque::new(),
+            has_input: false,
+            output: Vec::new(),
+        }
+    }
+
     /// The next block with records that is due now, in order of arrival.
     pub fn next_block(&mut self) -> Result<Option<Block>> {
         loop {

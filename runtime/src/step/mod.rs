@@ -7,6 +7,7 @@
 mod firing;
 mod groups;
 mod guard;
+mod inspect;
 mod keys;
 mod records;
 mod reduce;
@@ -22,7 +23,8 @@ use std::fmt::Write;
 
 pub use firing::{StepRecord, fire};
 pub use guard::{Guard, OnError, Rejects, Tally};
-pub use route::{Router, Sender};
+pub use inspect::{Inspection, KeyState};
+pub use route::{Router, Sender, shard_of};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use timing::{EventTime, Mark, Marks, Shape, Timing};
@@ -104,6 +106,20 @@ impl Step {
             | Operation::Cogroup(plugin) => Some(plugin),
             Operation::Pass { .. } => None,
         }
+    }
+
+    /// The same step with another plugin of its kind.
+    pub fn with_plugin(&self, other: Plugin) -> Self {
+        let mut step = self.clone();
+        match &mut step.operation {
+            Operation::Transform(plugin)
+            | Operation::Reduce { plugin, .. }
+            | Operation::Update { plugin, .. }
+            | Operation::Gather(plugin)
+            | Operation::Cogroup(plugin) => *plugin = other,
+            Operation::Pass { .. } => {}
+        }
+        step
     }
 
     /// Whether its input crosses the shuffle.

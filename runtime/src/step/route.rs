@@ -37,7 +37,7 @@ pub struct Router {
     bytes: usize,
 }
 
-fn shard_of(key: Option<&[u8]>, shards: ShardId) -> ShardId {
+pub fn shard_of(key: Option<&[u8]>, shards: ShardId) -> ShardId {
     key.map_or(0, |key| (murmur2(key) % u32::from(shards)) as ShardId)
 }
 

@@ -14,12 +14,12 @@ use crate::batch::{Block, Chunk, Column, Label, Timestamp, Window, codec};
 use crate::fault::Result;
 
 #[derive(Serialize, Deserialize)]
-struct Session {
-    start: Timestamp,
+pub struct Session {
+    pub start: Timestamp,
     /// The last timestamp plus the gap.
-    end: Timestamp,
+    pub end: Timestamp,
     /// A reduce's one accumulator, or any other step's encoded blocks.
-    parts: Vec<Vec<u8>>,
+    pub parts: Vec<Vec<u8>>,
 }
 
 pub fn fire(firing: &mut Firing<'_>, gap: i64) -> Result<()> {
@@ -30,7 +30,7 @@ pub fn fire(firing: &mut Firing<'_>, gap: i64) -> Result<()> {
     firing.ring_timers(|firing, ringing| ringing.iter().try_for_each(|stored| close(firing, stored)))
 }
 
-fn decode(firing: &Firing<'_>, stored: &Stored) -> Result<Vec<Session>> {
+pub fn decode(firing: &Firing<'_>, stored: &Stored) -> Result<Vec<Session>> {
     let mut sessions: Vec<Session> =
         postcard::from_bytes(&stored.payload).map_err(|_| codec::damaged("a key's sessions"))?;
     if stored.version != firing.guard.step.version() {

@@ -11,7 +11,7 @@ use crate::plugin::{Call, Plugin};
 
 /// Stands before the plugin's state in a key's stored value.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-struct Age {
+pub struct Age {
     /// When the key last had a new value.
     touched: Timestamp,
     /// A key has at most one timer. It is not moved at each touch, but set again when it rings.
@@ -51,7 +51,19 @@ pub fn fire(firing: &mut Firing<'_>, plugin: &Plugin, idle_keys: bool, ttl: Opti
     Ok(())
 }
 
-fn split(stored: &Stored) -> Result<(Age, &[u8])> {
+/// Sets a key's state from outside. Its `ttl` counts from now.
+pub fn replace(
+    firing: &mut Firing<'_>,
+    plugin: &Plugin,
+    ttl: Option<i64>,
+    key: Option<&[u8]>,
+    state: Option<&[u8]>,
+) -> Result<()> {
+    let timer = firing.load(key)?.map(|stored| split(&stored).map(|(age, _)| age.timer)).transpose()?.flatten();
+    Update { plugin, ttl, groups: Groups::default() }.save(firing, key, Age { touched: firing.due, timer }, state)
+}
+
+pub fn split(stored: &Stored) -> Result<(Age, &[u8])> {
     postcard::take_from_bytes(&stored.payload).map_err(|_| codec::damaged("a key's state"))
 }
 

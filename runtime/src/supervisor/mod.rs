@@ -3,6 +3,7 @@
 //! Reading, building and compiling happen on other threads still, so a running pipeline sees only
 //! a new version that is ready. One pipeline's failure is its own.
 
+mod directory;
 mod runner;
 mod watch;
 
@@ -13,12 +14,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 
+pub use self::directory::{Directory, Handle};
 use self::runner::Command;
 use self::watch::{POLL, SETTLE, Watched, Watcher};
 use crate::config::{self, Inputs, Invalid};
 use crate::engine::Options;
 use crate::engine::graph::Pipeline;
 use crate::fault::{Fault, Next, Result};
+use crate::telemetry::Monitor;
+use crate::telemetry::status::{EventKind, Phase};
+use crate::telemetry::terminal::complain;
 
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
@@ -80,6 +85,8 @@ struct Slot {
     /// A version that waits for its name to be given up.
     ready: Option<Pipeline>,
     failure: Option<Next>,
+    /// Outlives a run, so that the history of a pipeline that has failed can still be read.
+    monitor: Arc<Monitor>,
 }
 
 pub struct Supervisor {
@@ -87,6 +94,7 @@ pub struct Supervisor {
     folders: Vec<PathBuf>,
     slots: BTreeMap<PathBuf, Slot>,
     watcher: Option<Watcher>,
+    directory: Directory,
     is_stopping: bool,
     events: (Sender<Event>, Receiver<Event>),
 }
@@ -103,18 +111,24 @@ pub fn yaml_files(folder: &Path, tests: bool) -> std::io::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// Writes to standard error, which may be closed.
-pub fn complain(text: impl std::fmt::Display) {
-    use std::io::Write;
-    let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
-}
-
 impl Supervisor {
     pub fn new(settings: Settings) -> Self {
         let events = mpsc::channel();
         let stirs = events.0.clone();
         let watcher = settings.watch.then(|| Watcher::new(settings.poll, move || drop(stirs.send(Event::Stir))));
-        Self { settings, folders: Vec::new(), slots: BTreeMap::new(), watcher, is_stopping: false, events }
+        Self {
+            settings,
+            folders: Vec::new(),
+            slots: BTreeMap::new(),
+            watcher,
+            directory: Directory::default(),
+            is_stopping: false,
+            events,
+        }
+    }
+
+    pub fn directory(&self) -> Directory {
+        self.directory.clone()
     }
 
     pub fn remote(&self) -> Remote {
@@ -151,6 +165,15 @@ impl Supervisor {
     /// Adds a pipeline that has no file to reload.
     pub fn add(&mut self, pipeline: Pipeline) {
         self.slots.insert(PathBuf::new(), Slot { ready: Some(pipeline), ..Slot::default() });
+    }
+
+    /// Enters the pipelines that are about to start, so that no health check finds the directory empty.
+    pub fn list_ready(&self) {
+        for (path, slot) in &self.slots {
+            slot.ready
+                .iter()
+                .for_each(|pipeline| self.directory.enter(path, &pipeline.name, &slot.monitor, mpsc::channel().0));
+        }
     }
 
     /// Runs until every pipeline has ended and no more can come. Gives the worst failure.
@@ -195,6 +218,11 @@ impl Supervisor {
                 let fault = outcome.err().filter(|fault| fault.next != Next::Quit);
                 slot.failure =
                     fault.as_ref().map(|fault| if fault.next == Next::Reconfigure { fault.next } else { Next::Stop });
+                fault.iter().for_each(|fault| slot.monitor.note(EventKind::Failed, fault.to_string()));
+                slot.monitor.set_phase(
+                    if fault.is_some() { Phase::Failed } else { Phase::Stopped },
+                    fault.as_ref().map(Fault::to_string),
+                );
                 let is_alone = self.slots.len() == 1;
                 fault.into_iter().for_each(|fault| {
                     complain(format_args!(
@@ -227,6 +255,7 @@ impl Supervisor {
             }
             if !path.exists() && self.folders.iter().any(|folder| path.parent() == Some(folder)) {
                 slot.running.iter().for_each(Running::stop);
+                self.directory.remove(path);
                 (slot.watched, slot.ready, slot.failure) = (Watched::new([(path.clone(), None)].into()), None, None);
                 continue;
             }
@@ -256,9 +285,8 @@ impl Supervisor {
                 let _ = running.commands.send(Command::Reload(Arc::new(pipeline)));
             }
             (Ok(pipeline), None) => slot.ready = Some(pipeline),
-            (Err(invalid), Some(running)) => {
-                tracing::error!(pipeline = %running.name, "reload refused, and the old version runs on:\n{invalid}")
-            }
+            (Err(invalid), Some(running)) => tracing::error_span!("pipeline", name = %running.name)
+                .in_scope(|| slot.monitor.refuse(format_args!("\n{invalid}"))),
             (Err(invalid), None) => complain(invalid),
         }
         is_valid
@@ -295,8 +323,10 @@ impl Supervisor {
         let taken: Vec<_> = self.slots.values().filter_map(|slot| Some(slot.running.as_ref()?.name.clone())).collect();
         for (path, slot) in self.slots.iter_mut().filter(|(_, slot)| slot.running.is_none() && !self.is_stopping) {
             let Some(pipeline) = slot.ready.take_if(|pipeline| !taken.contains(&pipeline.name)) else { continue };
-            let options = Options { until_end: self.settings.until_end, ..Options::default() };
+            let options =
+                Options { until_end: self.settings.until_end, monitor: slot.monitor.clone(), ..Options::default() };
             let (commands, queue) = mpsc::channel();
+            self.directory.enter(path, &pipeline.name, &slot.monitor, commands.clone());
             slot.running = Some(Running { name: pipeline.name.clone(), stop: options.stop.clone(), commands });
             let (events, own_path) = (self.events.0.clone(), path.clone());
             let run = move || {

@@ -9,6 +9,7 @@ use crate::batch::Timestamp;
 use crate::engine::graph::{Home, Pipeline};
 use crate::engine::{Clock, Engine, Options};
 use crate::fault::{Fault, Next, Result};
+use crate::telemetry::status::{EventKind, Phase};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(3);
@@ -17,6 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(35);
 
 pub enum Command {
     Reload(Arc<Pipeline>),
+    Ask(Box<dyn FnOnce(&mut Engine) + Send>),
     /// Look at the stop flag.
     Wake,
 }
@@ -56,7 +58,7 @@ pub fn run(mut pipeline: Arc<Pipeline>, options: &Options, commands: &Receiver<C
                 to
             }
             (Err(fault), Some(old)) if fault.next != Next::Quit => {
-                tracing::error!("reload refused, and the old version runs on: {fault}");
+                options.monitor.refuse(&fault);
                 old
             }
             (Err(fault), _) => return Err(fault),
@@ -98,20 +100,30 @@ fn drive(
                 }
                 failing = Some((since, backoff));
                 tracing::warn!("retrying in {}: {fault}", humantime::format_duration(backoff));
+                options.monitor.note(EventKind::Retry, fault.message.clone());
+                options.monitor.set_phase(Phase::Retrying, Some(fault.to_string()));
                 backoff
             }
         };
         if engine.has_started() && fallback.take().is_some() {
             tracing::info!("reloaded");
+            options.monitor.note(EventKind::Reloaded, "restarted from the last commit".to_owned());
         }
-        let Ok(Command::Reload(next)) = commands.recv_timeout(pause) else { continue };
+        let next = match commands.recv_timeout(pause) {
+            Ok(Command::Reload(next)) => next,
+            Ok(Command::Ask(question)) => {
+                question(engine);
+                continue;
+            }
+            Ok(Command::Wake) | Err(_) => continue,
+        };
         match needs_restart(engine.pipeline(), &next, engine.has_started()) {
             Ok(false) => engine.propose(next),
             Ok(true) => {
                 tracing::info!("restarting from the last commit, since the change affects the ledger");
                 return Ok(Some(Restart { from: engine.pipeline().clone(), to: next }));
             }
-            Err(fault) => tracing::error!("reload refused, and the old version runs on: {fault}"),
+            Err(fault) => options.monitor.refuse(&fault),
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct Grant {
     pub partitions: Vec<i32>,
     /// Taken at the assignment. Asked for later, it could be a newer generation's, and would let
     /// stale work through.
-    pub metadata: ConsumerGroupMetadata,
+    pub metadata: Arc<ConsumerGroupMetadata>,
 }
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl ConsumerContext for Events {
         let assigned = event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         let partitions = list.elements().iter().map(|element| element.partition()).collect();
         *self.grant.lock() =
-            consumer.group_metadata().filter(|_| assigned).map(|metadata| Arc::new(Grant { partitions, metadata }));
+            consumer.group_metadata().filter(|_| assigned).map(|metadata| Arc::new(Grant { partitions, metadata: Arc::new(metadata) }));
         let answered = if assigned { consumer.assign(&TopicPartitionList::new()) } else { consumer.unassign() };
         *self.error.lock() = answered.err();
     }

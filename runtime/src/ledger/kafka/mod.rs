@@ -18,9 +18,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use self::group::{Grant, Member};
+pub use self::restore::snapshot;
 use self::restore::{Cursor, Restore, Seal};
 use self::slot::Slot;
 use self::topics::Topics;
+pub use self::topics::topic_name;
 use super::{Claim, Commit, Ledger, ShardCommit};
 use crate::batch::{Partition, Record, now};
 use crate::fault::{Fault, Result};
@@ -221,7 +223,7 @@ impl KafkaLedger {
         producer.drain()?;
         commit.crash_point("after-produce");
         if self.home.transactional {
-            producer.send_offsets(&offset_list(&offsets), &grant.metadata)?;
+            producer.send_offsets(offset_list(&offsets), grant.metadata.clone())?;
             commit.crash_point("after-offsets");
             producer.commit()?;
         } else if !offsets.is_empty() {
@@ -271,12 +273,13 @@ impl Ledger for KafkaLedger {
                 if done {
                     return self.take_over(grant, restore.records);
                 }
+                let restored = Some(restore.fraction());
                 self.phase = Phase::Restoring(grant, restore);
-                return Ok(Claim::Pending);
+                return Ok(Claim::Pending { restored });
             }
             _ => self.inboxes.clear(),
         }
-        let Some(grant) = current else { return Ok(Claim::Pending) };
+        let Some(grant) = current else { return Ok(Claim::Pending { restored: None }) };
         if !self.home.checkpointed {
             let elected = grant.partitions.contains(&0);
             let shards: Vec<_> = (0..self.home.shards).filter(|_| elected).collect();
@@ -298,7 +301,7 @@ impl Ledger for KafkaLedger {
             )?;
             self.phase = Phase::Restoring(grant, restore);
         }
-        Ok(Claim::Pending)
+        Ok(Claim::Pending { restored: None })
     }
 
     fn receive(&mut self, shard: ShardId, from: i64) -> Result<(Vec<(i64, Bytes)>, i64)> {

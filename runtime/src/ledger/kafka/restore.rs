@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::KafkaHome;
 use crate::batch::{Partition, Timestamp, codec, now};
 use crate::fault::{Fault, Result};
-use crate::kafka::{Fetched, Fetcher, Lookup, Place, Stream};
+use crate::kafka::{Fetched, Fetcher, Isolation, Lookup, Place, Stream};
 use crate::state::{Changes, ShardId, Space, Store, key};
 
 const VERSION: u8 = 1;
@@ -130,15 +131,20 @@ impl Restore {
         }
         if self.reported.elapsed() >= REPORT_EVERY {
             self.reported = Instant::now();
-            let total: i64 = self.replays.iter().map(|replay| replay.end - replay.start).sum();
-            let left: i64 = self
-                .replays
-                .iter()
-                .filter_map(|replay| Some((replay.end - replay.stream.as_ref()?.position()).max(0)))
-                .sum();
-            tracing::info!(records = self.records, "restoring state: {}%", 100 * (total - left) / total.max(1));
+            tracing::info!(records = self.records, "restoring state: {:.0}%", 100.0 * self.fraction());
         }
         Ok(false)
+    }
+
+    /// How much is done, from 0 to 1.
+    pub fn fraction(&self) -> f64 {
+        let total: i64 = self.replays.iter().map(|replay| replay.end - replay.start).sum();
+        let left: i64 = self
+            .replays
+            .iter()
+            .filter_map(|replay| Some((replay.end - replay.stream.as_ref()?.position()).max(0)))
+            .sum();
+        (total - left) as f64 / total.max(1) as f64
     }
 
     /// The instances that last owned these shards, as far as has been read.
@@ -149,6 +155,23 @@ impl Restore {
             .map(|seal| Ok(seal?.owner))
             .collect()
     }
+}
+
+/// Copies all that a ledger has committed into an empty store, without joining its group.
+pub fn snapshot(home: &KafkaHome, store: &dyn Store) -> Result<()> {
+    let (lookup, topic) =
+        (Lookup::new(&home.cluster, &home.group, Isolation::Uncommitted)?, super::topic_name(&home.group, "changelog"));
+    let Some(partitions) = lookup.topics(Some(&topic))?.remove(&topic).filter(|_| home.checkpointed) else {
+        return Ok(());
+    };
+    let shards: Vec<_> = (0..partitions as ShardId).collect();
+    let mut restore =
+        Restore::start(&shards, &topic, 0, &lookup, Fetcher::new(&home.cluster, Duration::from_millis(50))?, store)?;
+    while !restore.advance(store)? {
+        // Waiting for records gives no sign of a broker that has gone.
+        lookup.topics(Some(&topic))?;
+    }
+    Ok(())
 }
 
 impl Replay {

@@ -37,13 +37,17 @@ pub fn safe_name(group: &str) -> String {
     if safe == group { safe } else { format!("{safe}-{:016x}", crate::batch::fingerprint(&[group])) }
 }
 
+pub fn topic_name(group: &str, kind: &str) -> String {
+    format!("{INTERNAL_PREFIX}{}.{kind}", safe_name(group))
+}
+
 fn options() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(2 * PATIENCE)).operation_timeout(Some(PATIENCE))
 }
 
 impl Topics {
     pub fn ensure(home: &KafkaHome, lookup: &Lookup) -> Result<Self> {
-        let name = |kind: &str| format!("{INTERNAL_PREFIX}{}.{kind}", safe_name(&home.group));
+        let name = |kind| topic_name(&home.group, kind);
         let admin = home.cluster.client(&[], &[("allow.auto.create.topics", "false")], Listener::default())?;
         let trimmed = (Instant::now(), Vec::new());
         let mut topics = Self {

@@ -1,0 +1,81 @@
+//! A JSON Schema of pipeline files, made from the same structs that read them.
+
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, SchemaGenerator};
+use serde_json::{Map, Value, json};
+
+use super::options::{OnErrorOption, PipelineOptions, StepOptions};
+use crate::connector::Registration;
+
+/// An entry of `sources` or `sinks`: its `common` keys, and exactly one connector.
+fn entry<T: ?Sized>(registry: &[Registration<T>], mut common: Value, generator: &mut SchemaGenerator) -> Value {
+    for connector in registry {
+        common[connector.key] = (connector.schema)(generator).into();
+    }
+    let one_of: Vec<_> = registry.iter().map(|connector| json!({"required": [connector.key]})).collect();
+    json!({"type": "object", "properties": common, "additionalProperties": false, "oneOf": one_of})
+}
+
+/// The schema of the options' types, with none of the liberties that the reader allows.
+pub fn strict() -> Value {
+    let generator = &mut SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true).into_generator();
+    let mut root = Value::from(PipelineOptions::json_schema(generator));
+    let id = json!({"type": "string", "description": "Default: the connector's key. Positions and undelivered records belong to the id."});
+    let from = json!({"type": "array", "items": {"type": "string"}, "description": "The inputs; a list is a union. Default: the last step."});
+    let mut on_error = Value::from(OnErrorOption::json_schema(generator));
+    on_error["description"] = "What a record that the sink rejects leads to. Default `fail`.".into();
+    root["properties"]["sources"]["items"] = entry(crate::source::REGISTRY, json!({"id": id}), generator);
+    root["properties"]["steps"]["items"] = StepOptions::json_schema(generator).into();
+    root["properties"]["sinks"]["items"] =
+        entry(crate::sink::REGISTRY, json!({"id": id, "from": from, "on_error": on_error}), generator);
+    root["required"] = json!(["sources", "sinks"]);
+    root
+}
+
+pub fn schema() -> Value {
+    let mut root = strict();
+    loosen(&mut root);
+    (root["$schema"], root["title"]) = ("http://json-schema.org/draft-07/schema#".into(), "A Weir pipeline".into());
+    root
+}
+
+pub fn types(schema: &Value) -> Vec<&str> {
+    schema["type"].as_array().map_or_else(
+        || schema["type"].as_str().into_iter().collect(),
+        |types| types.iter().filter_map(Value::as_str).collect(),
+    )
+}
+
+/// Allows what the reader does: one value for a list of one, a number for text, nothing for an
+/// empty mapping, and `${VAR}` for any scalar.
+fn loosen(schema: &mut Value) {
+    let own: Vec<String> = types(schema).into_iter().map(str::to_owned).collect();
+    let Some(fields) = schema.as_object_mut() else { return };
+    for (key, value) in fields.iter_mut() {
+        match (&**key, value) {
+            ("properties" | "patternProperties", Value::Object(children)) => children.values_mut().for_each(loosen),
+            ("oneOf" | "anyOf", Value::Array(children)) => children.iter_mut().for_each(loosen),
+            ("items" | "additionalProperties", child) => loosen(child),
+            _ => {}
+        }
+    }
+    let has = |name: &str| own.iter().any(|own| own == name);
+    let is_choice = fields
+        .get("oneOf")
+        .and_then(Value::as_array)
+        .is_some_and(|choices| choices.iter().any(|choice| choice.get("const").is_some()));
+    let other = match fields.get("items") {
+        Some(item) if has("array") => item.clone(),
+        _ if has("object") && !fields.contains_key("required") && !fields.contains_key("oneOf") => {
+            json!({"type": "null"})
+        }
+        _ if has("integer") || has("number") || has("boolean") || fields.contains_key("enum") || is_choice => {
+            json!({"type": "string", "pattern": "\\$\\{"})
+        }
+        _ if has("string") && !fields.contains_key("const") => json!({"type": ["number", "boolean"]}),
+        _ => return,
+    };
+    let mut wrapper: Map<_, _> = fields.remove_entry("description").into_iter().collect();
+    wrapper.insert("anyOf".to_owned(), json!([schema.take(), other]));
+    *schema = wrapper.into();
+}

@@ -1,0 +1,221 @@
+//! The operator's view of state and positions: through a running engine, or with the ledger alone.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::cursor::PartitionRecord;
+use super::graph::{Home, Pipeline};
+use super::inputs::shard_of;
+use super::shard::{self, Shard};
+use super::{Engine, adopt};
+use crate::batch::{Column, Partition};
+use crate::fault::{Fault, Result};
+use crate::kafka::{Isolation, Lookup};
+use crate::ledger::{Claim, Commit, Ledger, LocalLedger, ShardCommit, snapshot};
+use crate::source::Position;
+use crate::step::{Inspection, KeyState, Rejects, Step, shard_of as shard_of_key};
+use crate::yaml::suggest;
+
+/// Which keys to show.
+pub enum Keys<'a> {
+    One(Option<&'a [u8]>),
+    All,
+}
+
+fn step<'a>(pipeline: &'a Pipeline, id: &str) -> Result<&'a Step> {
+    let readable = || pipeline.steps.iter().map(|node| &node.step).filter(|step| step.has_readable_state());
+    readable().find(|step| step.id == id).ok_or_else(|| {
+        let fault = Fault::reconfigure(format!("no step `{id}` keeps state by key"));
+        fault.help(if readable().next().is_some() {
+            suggest(id, readable().map(|step| &*step.id))
+        } else {
+            "only an update, and a running, sliding or session reduce do".to_owned()
+        })
+    })
+}
+
+fn inspect<T: Default>(
+    step: &Step,
+    shard: &mut Shard,
+    work: impl FnOnce(&mut Inspection<'_>) -> Result<T>,
+) -> Result<T> {
+    let (mut rejects, now) = (Rejects::default(), shard.record.time.max(crate::batch::now()));
+    let record = shard.record.steps.get_mut(&step.id);
+    record
+        .and_then(|record| Inspection::new(step, record, shard.state.of(&step.id), &mut rejects, now))
+        .map_or_else(|| Ok(T::default()), |mut inspection| work(&mut inspection))
+}
+
+/// Hands keys' states to `take` for as long as it says yes.
+fn read_state(
+    pipeline: &Pipeline,
+    shards: &mut [Shard],
+    id: &str,
+    keys: Keys<'_>,
+    take: &mut dyn FnMut(KeyState) -> bool,
+) -> Result<()> {
+    let step = step(pipeline, id)?;
+    let Keys::One(key) = keys else {
+        let mut list = |wanted: bool, shard| {
+            Ok(wanted && inspect(step, shard, |inspection| inspection.list(take).map(Some))?.unwrap_or(true))
+        };
+        return shards.iter_mut().try_fold(true, &mut list).map(drop);
+    };
+    let number = shard_of_key(key, pipeline.shards);
+    let elsewhere = || {
+        Fault::stop(format!("that key is in shard {number}, which another instance has"))
+            .help("ask that instance, or give `weir state` the pipeline's file")
+    };
+    inspect(step, shard::find(shards, number).ok_or_else(elsewhere)?, |inspection| inspection.get(key))?.map(take);
+    Ok(())
+}
+
+impl Engine {
+    /// Reads the committed state of the shards that this instance has.
+    pub fn read_state(&mut self, id: &str, keys: Keys<'_>, take: &mut dyn FnMut(KeyState) -> bool) -> Result<()> {
+        let tenure = self.tenure.as_mut().ok_or_else(|| Fault::retry("the pipeline has no state in hand just now"))?;
+        read_state(&self.pipeline, &mut tenure.shards, id, keys, take)
+    }
+}
+
+/// All of a pipeline's shards, with no engine.
+pub struct Workbench {
+    pipeline: Arc<Pipeline>,
+    shards: Vec<Shard>,
+    ledger: Box<dyn Ledger>,
+}
+
+impl Pipeline {
+    /// A fault if an instance is in the consumer group. A checkpoint folder has its own lock.
+    pub fn require_stopped(&self) -> Result<()> {
+        let Home::Kafka(home) = &self.home else { return Ok(()) };
+        match Lookup::new(&home.cluster, &home.group, Isolation::Uncommitted)?.members()?.len() {
+            0 => Ok(()),
+            members => Err(Fault::stop(format!(
+                "pipeline `{}` is running: group `{}` has {members} member(s)",
+                self.name, home.group
+            ))
+            .help("stop every instance first; one that was killed counts until its session times out")),
+        }
+    }
+}
+
+impl Workbench {
+    /// For reading. A ledger in Kafka is copied, so its pipeline may be running.
+    pub fn view(pipeline: Arc<Pipeline>) -> Result<Self> {
+        let ledger: Box<dyn Ledger> = match &pipeline.home {
+            Home::Dir(path) if path.join("FORMAT").exists() => pipeline.open_ledger().map_err(|fault| {
+                if fault.message.contains("in use") {
+                    fault.help("give the pipeline's name instead, to ask the running process")
+                } else {
+                    fault
+                }
+            })?,
+            home => {
+                let copy = LocalLedger::temporary(pipeline.shards, pipeline.cache_bytes)?;
+                if let Home::Kafka(home) = home {
+                    snapshot(home, &*copy.store())?;
+                }
+                Box::new(copy)
+            }
+        };
+        Self::claim(pipeline, ledger)
+    }
+
+    /// For writing. Refused while the pipeline runs.
+    pub fn open(pipeline: Arc<Pipeline>) -> Result<Self> {
+        pipeline.require_stopped()?;
+        let ledger = pipeline.open_ledger()?;
+        Self::claim(pipeline, ledger)
+    }
+
+    fn claim(pipeline: Arc<Pipeline>, mut ledger: Box<dyn Ledger>) -> Result<Self> {
+        const PATIENCE: Duration = Duration::from_secs(30);
+        let mut asked = Instant::now();
+        let numbers = loop {
+            match ledger.claim(None)? {
+                Claim::Granted { shards, .. } if shards.len() == usize::from(pipeline.shards) => break shards,
+                Claim::Pending { restored: Some(_) } => asked = Instant::now(),
+                Claim::Pending { restored: None } if asked.elapsed() < PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(5))
+                }
+                _ => {
+                    return Err(Fault::stop("cannot get all of the pipeline's shards")
+                        .help("stop every instance, and try again"));
+                }
+            }
+        };
+        let shards =
+            numbers.into_iter().map(|number| Shard::load(number, &pipeline, &*ledger)).collect::<Result<_>>()?;
+        Ok(Self { pipeline, shards, ledger })
+    }
+
+    fn check(&self) -> Result<()> {
+        self.shards.iter().try_for_each(|shard| {
+            adopt::check(&Pipeline { drop_state: Vec::new(), ..(*self.pipeline).clone() }, shard, &[], false)
+        })
+    }
+
+    pub fn read_state(&mut self, id: &str, keys: Keys<'_>, take: &mut dyn FnMut(KeyState) -> bool) -> Result<()> {
+        self.check()?;
+        read_state(&self.pipeline, &mut self.shards, id, keys, take)
+    }
+
+    /// Replaces some keys' states; or, if not `for_real`, only checks that the plugin can read them.
+    pub fn write_state(&mut self, id: &str, states: &[KeyState], for_real: bool) -> Result<()> {
+        self.check()?;
+        let step = step(&self.pipeline, id)?;
+        if !step.has_writable_state() {
+            return Err(Fault::reconfigure(format!("step `{id}` is a window, whose state cannot be imported"))
+                .help("only a running reduce's and an update's can"));
+        }
+        let keys = states.iter().map(KeyState::key_bytes).collect::<Result<Vec<_>>>()?;
+        for shard in &mut self.shards {
+            let own = keys
+                .iter()
+                .zip(states)
+                .filter(|(key, _)| shard_of_key(key.as_deref(), self.pipeline.shards) == shard.number);
+            let (keys, states): (Vec<_>, Vec<_>) = own.map(|(key, state)| (key.as_deref(), &state.state)).unzip();
+            let keys = Column::from_iter(keys);
+            shard.record.steps.entry(step.id.clone()).or_insert_with(|| crate::step::StepRecord::new(step.signature()));
+            inspect(step, shard, |inspection| {
+                inspection
+                    .parse(&keys, &states)
+                    .and_then(|parsed| if for_real { inspection.store(&keys, &parsed) } else { Ok(()) })
+            })?;
+        }
+        if for_real { self.commit(Vec::new()) } else { Ok(()) }
+    }
+
+    fn shard(&mut self, partition: &Partition) -> &mut Shard {
+        &mut self.shards[usize::from(shard_of(partition, self.pipeline.shards))]
+    }
+
+    pub fn position(&mut self, source: &str, partition: &Partition) -> Result<Option<i64>> {
+        Ok(PartitionRecord::load(&self.shard(partition).state.of(source), partition)?
+            .map(|record| record.position.offset))
+    }
+
+    /// Moves a partition in the next commit, and forgets its watermarks.
+    pub fn set_position(&mut self, source: &str, partition: &Partition, offset: i64) -> Result<()> {
+        PartitionRecord { position: Position::at(offset), ..PartitionRecord::default() }
+            .store(&mut self.shard(partition).state.of(source), partition)
+    }
+
+    /// `offsets` are for the ledger's consumer group.
+    pub fn commit(&mut self, offsets: Vec<(Partition, i64)>) -> Result<()> {
+        self.shards.iter_mut().try_for_each(Shard::save)?;
+        let shards = self
+            .shards
+            .iter()
+            .map(|shard| ShardCommit {
+                shard: shard.number,
+                changes: shard.state.changes(),
+                received: shard.record.received,
+            })
+            .collect();
+        self.ledger.commit(&Commit { shards, offsets, ..Commit::default() })?;
+        self.shards.iter_mut().for_each(|shard| shard.state.committed());
+        Ok(())
+    }
+}
