@@ -55,9 +55,9 @@ impl Client {
 
     fn ask<T: DeserializeOwned>(&self, method: Method, path: &[&str], query: &[(&str, &str)]) -> Result<T> {
         let mut url = self.base.clone();
-        url.path_segments_mut()
-            .into_iter()
-            .for_each(|mut segments| drop(segments.pop_if_empty().extend(["api", "v1", "pipelines"]).extend(path)));
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(["api", "v1", "pipelines"]).extend(path);
+        }
         url.query_pairs_mut().extend_pairs(query);
         let place = self.base.origin().ascii_serialization();
         let unreachable = |error: &dyn std::fmt::Display| {

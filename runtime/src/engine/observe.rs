@@ -220,9 +220,11 @@ impl Engine {
             self.observe_partitions(status);
         }
         if let Some(course) = tenure.course.take_if(|_| is_over) {
+            // Batches begin evenly and end unevenly, so rates go from start to start.
+            let began = course.began;
             self.observe_batch(status, course);
-            if self.baseline.time.is_none_or(|time| time.elapsed() >= Duration::from_millis(900)) {
-                self.sample(status, tenure);
+            if self.baseline.time.is_none_or(|time| began - time >= Duration::from_millis(900)) {
+                self.sample(status, tenure, began);
             }
         }
     }
@@ -271,7 +273,7 @@ impl Engine {
         keep(&mut status.batches, batch, BATCHES_KEPT);
     }
 
-    fn sample(&mut self, status: &mut Status, tenure: &Tenure) {
+    fn sample(&mut self, status: &mut Status, tenure: &Tenure, began: Instant) {
         status.state_bytes = self.ledger.store().bytes();
         for (node, own) in status.nodes[self.inputs.len()..].iter_mut().zip(&self.pipeline.steps) {
             let passed =
@@ -287,12 +289,12 @@ impl Engine {
         let last = std::mem::replace(
             &mut self.baseline,
             Baseline {
-                time: Some(Instant::now()),
+                time: Some(began),
                 longest_batch_ms: 0.0,
                 work: status.nodes.iter().map(flow).collect(),
             },
         );
-        let Some(seconds) = last.time.map(|time| time.elapsed().as_secs_f64()) else { return };
+        let Some(seconds) = last.time.map(|time| (began - time).as_secs_f64()) else { return };
         for (node, before) in status.nodes.iter_mut().zip(last.work) {
             let (records, busy) = flow(node);
             (node.work.rate, node.work.busy) = ((records - before.0) as f64 / seconds, (busy - before.1) / seconds);

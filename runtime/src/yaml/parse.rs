@@ -64,6 +64,11 @@ impl<'a> Tree<'a> {
             Some(Err(error)) => {
                 let at = mark(error.marker());
                 let line = self.text.lines().nth(at.line.saturating_sub(1)).unwrap_or_default();
+                let before = self.text.lines().take(at.line).position(|line| line.contains('\u{a0}'));
+                if let Some(index) = before.filter(|index| index + 2 >= at.line) {
+                    let message = "this line holds a no-break space (U+00A0), which YAML takes for text; retype its spaces".to_owned();
+                    return Err(Problem { at: Mark { line: index + 1, column: 1 }, message });
+                }
                 let fix = if line.contains("${") {
                     "inside [] or {}, put quotes around a value that holds `${...}`"
                 } else if line.starts_with('\t') {

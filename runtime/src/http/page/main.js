@@ -55,10 +55,10 @@ function showTiles(status) {
   const partitions = status.partitions.length;
   show(
     "tiles",
-    tile("Input", `${count(status.rate)}/s`, `${count(status.records)} records so far`),
+    tile("Input", `${count(status.rate)}/s`, `${count(status.records)} so far`),
     tile("Batch time", duration(status.batch_ms), `of a ${duration(status.interval_ms)} interval`),
     tile("Lag", count(status.lag), `in ${partitions} partition${partitions === 1 ? "" : "s"}`, status.lag ? "warn" : ""),
-    tile("State", size(status.state_bytes), `${status.shards_owned} of ${status.shards} shards here`),
+    tile("State", size(status.state_bytes), `${status.shards_owned} of ${status.shards} shards`),
     tile("Set aside", count(total("errors") + total("late")), `${count(total("errors"))} failed, ${count(total("late"))} late`),
     tile("Reloads", count(status.reloads.applied ?? 0), `${count((status.reloads.refused ?? 0) + (status.reloads.rolled_back ?? 0))} turned down`),
   );
@@ -113,7 +113,7 @@ function showHistory({ batches, events }) {
     ["Out", "number", ({ emitted }) => whole(emitted)],
     ["Took", "number", ({ duration_ms }) => duration(duration_ms)],
     ["Commit", "number", ({ commit_ms }) => duration(commit_ms)],
-    ["Offsets", "mono muted", ({ ranges }) => ranges.map(range).join(", ")],
+    ["Offsets", "mono muted", ({ ranges }) => html("span", { title: ranges.map(range).join("\n") }, ranges.map(range).join(", "))],
   ];
   show("batches", table(batches.toReversed(), batchColumns, "No batch has run yet."));
   const eventColumns = [
