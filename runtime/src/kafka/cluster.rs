@@ -87,6 +87,8 @@ impl Cluster {
         fixed: &[(&str, &str)],
         context: C,
     ) -> Result<T, Fault> {
+        // Left to start itself, OpenSSL frees its locks at exit, under threads that are still ending.
+        openssl::init();
         let mut config = ClientConfig::new();
         config.set_log_level(if self.properties.contains_key("debug") {
             RDKafkaLogLevel::Debug
