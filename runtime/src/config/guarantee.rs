@@ -78,7 +78,7 @@ pub fn arrange(
             Delivery::AtLeastOnce => Route::Before,
             _ if joins => Route::Transaction,
             _ if is_checkpointed => Route::Outbox,
-            _ if traits.keeps_offsets && promising == 1 && all_kafka => Route::WithOffsets,
+            _ if traits.keeps_offsets && promising == 1 && all_kafka && clusters.len() == 1 => Route::WithOffsets,
             _ => {
                 let id = &sink.context.id;
                 refuse(format!(

@@ -55,7 +55,8 @@ fn rows(out: &mut String, prefix: &str, schema: &Value, skip: &[&str]) {
         schema["properties"].as_object().into_iter().flatten().filter(|(key, _)| !skip.contains(&key.as_str()))
     {
         let forms = forms(option);
-        let is_required = choice(schema).is_none() && schema["required"].as_array().is_some_and(|required| required.iter().any(|name| name == key));
+        let is_required = choice(schema).is_none()
+            && schema["required"].as_array().is_some_and(|required| required.iter().any(|name| name == key));
         let explained = forms
             .iter()
             .filter(|form| forms.len() > 1 && !description(form).is_empty())

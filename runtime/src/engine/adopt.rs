@@ -42,12 +42,37 @@ fn step_for<'a>(pipeline: &'a Pipeline, id: &str) -> Option<&'a Step> {
     pipeline.sharded_step(id).map(|(_, node)| &node.step)
 }
 
+/// Why state is being held against a pipeline.
+#[derive(Clone, Copy)]
+pub enum Occasion<'a> {
+    /// `forfeit` adds to `drop_state`. If `is_shared`, another instance may have written last.
+    Restore {
+        forfeit: &'a [String],
+        is_shared: bool,
+    },
+    Reload {
+        has_peers: bool,
+    },
+}
+
 /// Refuses a pipeline that would lose state. A step that keeps nothing between batches may go once
-/// its inbox is empty, which a reload that `drains` waits for. `forfeit` adds to `drop_state`.
-pub fn check(pipeline: &Pipeline, shard: &Shard, forfeit: &[String], drains: bool) -> Result<()> {
-    let may_drop = |id: &String| pipeline.drop_state.contains(id) || forfeit.contains(id);
-    for (id, record) in shard.record.steps.iter().filter(|(id, _)| !may_drop(id)) {
-        let matters = record.signature.is_stateful || (record.waiting > 0 && !drains);
+/// its inbox is empty, which a reload waits for.
+pub fn check(pipeline: &Pipeline, shard: &Shard, occasion: Occasion<'_>) -> Result<()> {
+    let may_drop = |id: &String| {
+        pipeline.drop_state.contains(id)
+            || matches!(occasion, Occasion::Restore { forfeit, .. } if forfeit.contains(id))
+    };
+    for (id, record) in &shard.record.steps {
+        let staying = step_for(pipeline, id).filter(|step| step.signature() == record.signature);
+        let is_newer = staying.zip(record.versions).is_some_and(|(step, (_, newest))| newest > step.version());
+        // An instance that has yet to be updated must not wipe what an updated one has written.
+        let is_excused = may_drop(id) && !(is_newer && matches!(occasion, Occasion::Restore { is_shared: true, .. }));
+        let has_blocks = match occasion {
+            Occasion::Restore { .. } => record.waiting > 0,
+            Occasion::Reload { has_peers } => staying.is_some() && (has_peers || record.waiting > 0),
+        };
+        let matters =
+            !is_excused && record.signature != Signature::default() && (record.signature.is_stateful || has_blocks);
         if let Some(why) = misfit(record, step_for(pipeline, id)).filter(|_| matters) {
             return Err(Fault::reconfigure(format!("step `{id}` has state that this pipeline cannot use: {why}"))
                 .help(format!("undo that change; or, to delete the state and start that step afresh, add `drop_state: [{id}]` to the pipeline")));
@@ -90,8 +115,8 @@ pub fn refit(pipeline: &Pipeline, shard: &mut Shard) -> Result<bool> {
     for id in misfits {
         // From here on the record fits no step, so a crash cannot leave half of the state in use.
         let old = record.steps.insert(id.clone(), StepRecord::new(Signature::default()));
-        if old.is_some_and(|old| old.signature.is_stateful) && shard.number == 0 {
-            tracing::warn!(step = id, "dropping state");
+        if old.is_some_and(|old| old.signature.is_stateful) {
+            tracing::warn!(step = %id, shard = shard.number, "dropping state");
         }
         if !clear(&mut shard.state, &id, &StepRecord::SPACES)? {
             return Ok(false);

@@ -226,6 +226,12 @@ impl Engine {
             let is_shared = tenure.shards.len() < self.pipeline.shards.into();
             tenure.last_batch = reached.then(|| times.latest.max(times.peers) + if is_shared { margin } else { 0 });
         }
+        // A sink's dead letters can fall into the batch after the last.
+        let last_output = tenure.shards.iter().map(|shard| shard.record.last_output).max().unwrap_or(NEVER);
+        let is_alone = !self.has_peers(tenure);
+        tenure.last_batch = tenure
+            .last_batch
+            .map(|last| if is_alone { last.max(last_output.min(last + self.pipeline.interval)) } else { last });
         let has_passed = |last| {
             self.pipeline.sinks.iter().all(|sink| {
                 tenure.shards.iter().all(|shard| tenure.board.frontier(shard, sink.fingerprint, false) >= last)

@@ -109,7 +109,7 @@ impl Engine {
 
         sources.resize_with(pipeline.sources.len(), Activity::default);
         self.observe_commit(tenure, &[sources, activity.clone()].concat(), glance, took);
-        self.swap.note(&pipeline, &activity, &self.outlets, tenure.batch.is_none() && !tenure.overdue);
+        self.swap.note(&pipeline, &activity, &self.outlets, records, tenure.batch.is_none() && !tenure.overdue);
         pipeline
             .steps
             .iter()

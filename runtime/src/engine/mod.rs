@@ -108,6 +108,7 @@ pub struct Engine {
     tallies: Tallies,
     baseline: Baseline,
     has_started: bool,
+    is_winding_down: bool,
     /// Last, so that connectors close their files before its folder is given up.
     ledger: Box<dyn Ledger>,
 }
@@ -125,6 +126,7 @@ impl Engine {
             swap: Swap::default(),
             tallies: Tallies::default(),
             has_started: false,
+            is_winding_down: false,
             ledger,
         };
         engine.observe_graph();
@@ -137,6 +139,11 @@ impl Engine {
 
     pub fn has_started(&self) -> bool {
         self.has_started
+    }
+
+    /// Has this engine finish as on a stop, or with `false` go on after all.
+    pub fn wind_down(&mut self, is_wanted: bool) {
+        self.is_winding_down = is_wanted;
     }
 
     /// After a `Retry` fault nothing uncommitted is left, and the next step replays it.
@@ -173,7 +180,7 @@ impl Engine {
     }
 
     fn is_stopping(&self) -> bool {
-        self.options.stop.load(Ordering::Relaxed)
+        self.is_winding_down || self.options.stop.load(Ordering::Relaxed)
     }
 
     fn abort(&mut self) {
@@ -201,7 +208,7 @@ impl Engine {
             if self.is_stopping() {
                 return Ok(None);
             }
-            self.swap_while_idle();
+            self.swap_while_idle()?;
             topic = self.connect()?;
         }
         let claim = self.ledger.claim(topic.as_deref())?;
@@ -227,10 +234,11 @@ impl Engine {
             .iter()
             .map(|&number| Shard::load(number, &self.pipeline, &*self.ledger))
             .collect::<Result<Vec<_>>>()?;
-        let checked =
-            shards.iter().try_for_each(|shard| adopt::check(&self.pipeline, shard, self.swap.forfeit(), false));
         // Other instances may have been updated before this one. It then waits for its own update.
-        let waits = (self.has_started || shards.len() < self.pipeline.shards.into()) && !self.swap.has_changed_lately();
+        let is_shared = self.has_started || shards.len() < self.pipeline.shards.into();
+        let occasion = adopt::Occasion::Restore { forfeit: self.swap.forfeit(), is_shared };
+        let checked = shards.iter().try_for_each(|shard| adopt::check(&self.pipeline, shard, occasion));
+        let waits = is_shared && !self.swap.has_changed_lately();
         checked.map_err(|fault| {
             if waits {
                 Fault { next: Next::Retry, ..fault.within("paused until this instance is updated") }

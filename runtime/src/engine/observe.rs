@@ -288,11 +288,7 @@ impl Engine {
         };
         let last = std::mem::replace(
             &mut self.baseline,
-            Baseline {
-                time: Some(began),
-                longest_batch_ms: 0.0,
-                work: status.nodes.iter().map(flow).collect(),
-            },
+            Baseline { time: Some(began), longest_batch_ms: 0.0, work: status.nodes.iter().map(flow).collect() },
         );
         let Some(seconds) = last.time.map(|time| (began - time).as_secs_f64()) else { return };
         for (node, before) in status.nodes.iter_mut().zip(last.work) {

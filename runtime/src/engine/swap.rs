@@ -39,6 +39,11 @@ struct Trial {
     /// The ids of the changed steps that have not run, and of the changed sinks.
     steps: BTreeSet<String>,
     sinks: BTreeSet<String>,
+    /// Records have been read under it.
+    has_read: bool,
+    /// A whole batch of them has committed. From then on it answers only for the changes that have
+    /// not run, and is never taken back at the cost of state.
+    is_seasoned: bool,
 }
 
 impl Swap {
@@ -47,7 +52,7 @@ impl Swap {
     }
 
     pub fn has_changed_lately(&self) -> bool {
-        self.trial.is_some() || self.failure.is_some()
+        self.trial.as_ref().is_some_and(|trial| !trial.is_seasoned) || self.failure.is_some()
     }
 
     pub fn confirm_state(&mut self) {
@@ -83,14 +88,23 @@ impl Swap {
     }
 
     /// Notes what a commit has proved. The trial ends with the batch in which the last change ran.
-    pub fn note(&mut self, pipeline: &Pipeline, activity: &[Activity], outlets: &[Outlet], batch_is_over: bool) {
+    pub fn note(
+        &mut self,
+        pipeline: &Pipeline,
+        activity: &[Activity],
+        outlets: &[Outlet],
+        records: u64,
+        batch_is_over: bool,
+    ) {
         self.forfeit.clear();
         let Some(trial) = &mut self.trial else { return };
         for (node, _) in pipeline.steps.iter().zip(activity).filter(|(_, activity)| activity.ran) {
             trial.steps.remove(&node.step.id);
         }
         trial.sinks.retain(|id| outlets.iter().any(|outlet| outlet.id() == id && !outlet.has_written));
-        if trial.steps.is_empty() && trial.sinks.is_empty() && batch_is_over {
+        trial.has_read |= records > 0;
+        trial.is_seasoned |= trial.has_read && batch_is_over;
+        if trial.steps.is_empty() && trial.sinks.is_empty() && trial.is_seasoned {
             self.trial = None;
         }
     }
@@ -98,6 +112,15 @@ impl Swap {
 
 fn hash<'a>(pipeline: &'a Pipeline, id: &str) -> Option<&'a str> {
     pipeline.steps.iter().find(|node| node.step.id == id)?.step.plugin().map(Plugin::hash)
+}
+
+/// The sharded steps whose blocks `next` could not use, and has no leave to discard.
+fn leaving<'a>(pipeline: &'a Pipeline, next: &Pipeline) -> Vec<&'a StepNode> {
+    let goes = |node: &&StepNode| {
+        !next.drop_state.contains(&node.step.id)
+            && next.sharded_steps().all(|(_, new)| new.fingerprint != node.fingerprint)
+    };
+    pipeline.sharded_steps().map(|(_, node)| node).filter(goes).collect()
 }
 
 impl Engine {
@@ -131,26 +154,33 @@ impl Engine {
         next.drop_state.clear();
         self.tenure
             .iter()
-            .flat_map(|tenure| &tenure.shards)
-            .try_for_each(|shard| adopt::check(&next, shard, &[], true))
+            .try_for_each(|tenure| self.check_reload(&next, tenure))
             .map_err(|fault| Fault::stop(fault.message))?;
         self.propose(Arc::new(next));
         Ok(restored)
     }
 
-    /// With no state in hand, a new version takes over at once. The next restore checks it.
-    pub(super) fn swap_while_idle(&mut self) {
-        if let Some(next) = self.swap.next.take() {
-            let old = self.install(next, Vec::new());
-            self.announce(old, None);
-        }
+    /// With no state in hand, a new version takes over at once, and the next restore checks it.
+    /// One that removes a step waits for the state, since the step may have to drain.
+    pub(super) fn swap_while_idle(&mut self) -> Result<()> {
+        let can_go = |next: &mut Arc<Pipeline>| !self.has_started || leaving(&self.pipeline, next).is_empty();
+        let Some(next) = self.swap.next.take_if(can_go) else { return Ok(()) };
+        // A pipeline that has never run has nothing to protect from an edit.
+        let old = if self.has_started { self.try_install(next)? } else { Some(self.install(next, Vec::new())) };
+        old.into_iter().for_each(|old| self.announce(old, None));
+        Ok(())
+    }
+
+    fn check_reload(&self, next: &Pipeline, tenure: &Tenure) -> Result<()> {
+        let occasion = adopt::Occasion::Reload { has_peers: self.has_peers(tenure) };
+        tenure.shards.iter().try_for_each(|shard| adopt::check(next, shard, occasion))
     }
 
     pub(super) fn swap_if_ready(&mut self, tenure: &mut Tenure) -> Result<()> {
         let between_batches =
             tenure.batch.is_none() && !tenure.overdue && !tenure.refitting && tenure.times().unclosed.is_none();
         let Some(next) = self.swap.next.take_if(|_| between_batches) else { return Ok(()) };
-        if let Err(fault) = tenure.shards.iter().try_for_each(|shard| adopt::check(&next, shard, &[], true)) {
+        if let Err(fault) = self.check_reload(&next, tenure) {
             self.swap.resume();
             self.options.monitor.refuse(&fault);
             return Ok(());
@@ -159,6 +189,16 @@ impl Engine {
             self.swap.next = Some(next);
             return Ok(());
         }
+        let old = self.try_install(next)?;
+        (tenure.refitting, tenure.board) = (true, Board::new(&self.pipeline, &tenure.shards));
+        let batch =
+            (tenure.times().latest != NEVER).then(|| round_up(tenure.times().latest + 1, self.pipeline.interval));
+        old.into_iter().for_each(|old| self.announce(old, batch));
+        Ok(())
+    }
+
+    /// Installs a version if its new connectors open, and gives the one that it replaced.
+    fn try_install(&mut self, next: Arc<Pipeline>) -> Result<Option<Arc<Pipeline>>> {
         // New sinks open beside the old ones. Sources cannot: they may need the same port or log.
         let (folder, until_end) = (self.ledger.folder(), self.options.until_end);
         let mut fresh: Vec<_> = next
@@ -173,32 +213,24 @@ impl Engine {
         {
             self.swap.resume();
             self.options.monitor.refuse(&fault);
-            return Ok(());
+            return Ok(None);
         }
         let old = self.install(next, fresh);
-        (tenure.refitting, tenure.board) = (true, Board::new(&self.pipeline, &tenure.shards));
-        if let Err(fault) = self
-            .inputs
-            .iter_mut()
-            .filter(|input| !input.is_open())
-            .try_for_each(|input| input.connect(&self.pipeline, &folder, until_end).map(drop))
-        {
-            self.options.monitor.refuse(&fault);
-            self.install(old, Vec::new());
-            return self.connect().map(drop);
-        }
-        self.announce(old, Some(round_up(tenure.times().latest + 1, self.pipeline.interval)));
-        Ok(())
+        let mut closed = self.inputs.iter_mut().filter(|input| !input.is_open());
+        let Err(fault) = closed.try_for_each(|input| input.connect(&self.pipeline, &folder, until_end).map(drop))
+        else {
+            return Ok(Some(old));
+        };
+        self.options.monitor.refuse(&fault);
+        self.install(old, Vec::new());
+        self.connect()?;
+        self.outlets.iter_mut().try_for_each(Outlet::read_offsets).map(|()| None)
     }
 
     /// Whether no record can still be on its way to a step that `next` lacks. Starts the pause
     /// that brings this about, if one is needed.
     fn has_drained(&mut self, next: &Pipeline, tenure: &Tenure) -> bool {
-        let goes = |node: &&StepNode| {
-            !next.drop_state.contains(&node.step.id)
-                && next.sharded_steps().all(|(_, new)| new.fingerprint != node.fingerprint)
-        };
-        let leaving: Vec<_> = self.pipeline.sharded_steps().map(|(_, node)| node).filter(goes).collect();
+        let leaving = leaving(&self.pipeline, next);
         if leaving.is_empty() || tenure.shards.is_empty() || !self.has_peers(tenure) {
             return true;
         }
@@ -263,7 +295,7 @@ impl Engine {
             if story.is_empty() { "no plugin's code changed".to_owned() } else { story.join(", ") },
         );
         tracing::info!(batch, "reloaded");
-        let fallback = self.swap.trial.take().map_or(old, |trial| trial.fallback);
+        let fallback = self.swap.trial.take().filter(|trial| !trial.is_seasoned).map_or(old, |trial| trial.fallback);
         let is_known = |node: &StepNode| {
             fallback.steps.iter().any(|old| old.step.id == node.step.id && old.identity == node.identity)
                 && hash(&fallback, &node.step.id) == hash(new, &node.step.id)
@@ -273,7 +305,7 @@ impl Engine {
             fallback.sinks.iter().all(|old| old.context.id != node.context.id || old.identity != node.identity)
         };
         let sinks = new.sinks.iter().filter(is_new).map(|node| node.context.id.clone()).collect();
-        self.swap.trial = Some(Trial { fallback, steps, sinks });
+        self.swap.trial = Some(Trial { fallback, steps, sinks, has_read: false, is_seasoned: false });
     }
 
     /// After an abort: goes back to the last good version if a new one is on trial and has failed.
@@ -288,18 +320,25 @@ impl Engine {
             ))
             .help("correct the new version, and start again"));
         }
-        let Some(Trial { fallback, .. }) = self.swap.trial.take() else { return Err(fault) };
-        let failed = self.install(fallback, Vec::new());
-        let steps = failed
-            .sharded_steps()
-            .map(|(_, node)| node)
-            .filter(|node| self.pipeline.sharded_steps().all(|(_, old)| old.fingerprint != node.fingerprint));
-        let sinks = failed
-            .sinks
-            .iter()
-            .map(|node| &node.context.id)
-            .filter(|id| self.pipeline.sinks.iter().all(|old| old.context.id != **id));
-        self.swap.forfeit = steps.map(|node| &node.step.id).chain(sinks).cloned().collect();
+        let Some(Trial { fallback, steps, sinks, is_seasoned, .. }) = self.swap.trial.take() else { return Err(fault) };
+        // Whatever the old file once gave leave to drop has been dropped; nothing newer may be.
+        let fallback = Pipeline { drop_state: Vec::new(), ..(*fallback).clone() };
+        let added = leaving(&self.pipeline, &fallback);
+        let is_named = |kind: &str, ids: &BTreeSet<String>| {
+            ids.iter().any(|id| fault.message.starts_with(&format!("{kind} `{id}`")))
+        };
+        if is_seasoned
+            && (added.iter().any(|node| node.step.is_stateful())
+                || !(is_named("step", &steps) || is_named("sink", &sinks)))
+        {
+            return Err(fault);
+        }
+        // What waits for a new sink can go only if it was an extra one, and replaced no other.
+        let has = |pipeline: &Pipeline, id: &String| pipeline.sinks.iter().any(|sink| sink.context.id == *id);
+        let were_extra = !is_seasoned && fallback.sinks.iter().all(|old| has(&self.pipeline, &old.context.id));
+        let extra = sinks.into_iter().filter(|id| were_extra && !has(&fallback, id));
+        self.swap.forfeit = added.iter().map(|node| node.step.id.clone()).chain(extra).collect();
+        self.install(Arc::new(fallback), Vec::new());
         tracing::error!("rolled back to the version before, which replays the batch: {fault}");
         self.options.monitor.note(EventKind::RolledBack, fault.to_string());
         self.swap.earlier.clear();

@@ -152,7 +152,11 @@ impl Workbench {
 
     fn check(&self) -> Result<()> {
         self.shards.iter().try_for_each(|shard| {
-            adopt::check(&Pipeline { drop_state: Vec::new(), ..(*self.pipeline).clone() }, shard, &[], false)
+            adopt::check(
+                &Pipeline { drop_state: Vec::new(), ..(*self.pipeline).clone() },
+                shard,
+                adopt::Occasion::Restore { forfeit: &[], is_shared: false },
+            )
         })
     }
 

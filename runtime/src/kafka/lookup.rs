@@ -165,6 +165,11 @@ impl Lookup {
         })
     }
 
+    /// `None` if no broker answers.
+    pub fn cluster_id(&self) -> Option<String> {
+        self.consumer.client().fetch_cluster_id(PATIENCE)
+    }
+
     /// The client ids of the group's members.
     pub fn members(&self) -> Result<Vec<String>> {
         self.ask(&format!("describe group `{}`", self.group), |consumer| {

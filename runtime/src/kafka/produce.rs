@@ -4,7 +4,7 @@
 //! and takes only header names that are UTF-8. After any fault the producer is to be dropped: a
 //! new one with the same transactional id settles whatever was left open.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::CString;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
@@ -24,6 +24,11 @@ use crate::fault::{Fault, Result, quoted};
 /// A transaction begins only when its records are ready, so this bounds the broker's work alone.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
 const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+
+const BATCH_SIZE: usize = 512 << 10;
+
+/// By cluster: a smaller batch size, learnt from a topic that refused a batch of small records.
+static BATCH_SIZES: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
 
 /// Where records go, and who wrote them.
 #[derive(Clone, Copy)]
@@ -102,11 +107,12 @@ impl Producer {
     /// With a transactional id, fences every earlier producer of that id and ends its transaction.
     pub fn new(cluster: &Cluster, transactional_id: Option<&str>) -> Result<Self> {
         let timeout = TRANSACTION_TIMEOUT.as_millis().to_string();
+        let batch_size = BATCH_SIZES.lock().get(&cluster.brokers).unwrap_or(&BATCH_SIZE).to_string();
         let mut defaults = vec![
             ("partitioner", "murmur2_random"),
             ("compression.type", "lz4"),
             ("linger.ms", "5"),
-            ("batch.size", "524288"),
+            ("batch.size", &batch_size),
             ("queue.buffering.max.messages", "50000"),
             ("queue.buffering.max.kbytes", "32768"),
             ("retry.backoff.ms", "10"),
@@ -297,7 +303,8 @@ impl Producer {
     pub fn send_offsets(&mut self, offsets: TopicPartitionList, group: Arc<ConsumerGroupMetadata>) -> Result<()> {
         // The call ignores its time limit while the group's coordinator is down.
         let inner = self.inner.clone();
-        let sent = super::within(2 * CALL_TIMEOUT, move || inner.send_offsets_to_transaction(&offsets, &group, CALL_TIMEOUT));
+        let sent =
+            super::within(2 * CALL_TIMEOUT, move || inner.send_offsets_to_transaction(&offsets, &group, CALL_TIMEOUT));
         let sent = sent.unwrap_or(Err(KafkaError::ConsumerCommit(Code::OperationTimedOut)));
         sent.map_err(|error| self.fault("add offsets to a transaction", &error))
     }
@@ -325,7 +332,15 @@ impl Producer {
         };
         let writer = self.topics.get(&topic).map_or("a step", |topic| &topic.writer);
         Err(match error.rdkafka_error_code() {
-            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => too_large(writer, &topic, &key, size),
+            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => {
+                let mut sizes = BATCH_SIZES.lock();
+                let batch = sizes.entry(self.cluster.brokers.clone()).or_insert(BATCH_SIZE);
+                if *batch <= size {
+                    return Err(too_large(writer, &topic, &key, size));
+                }
+                *batch /= 8;
+                Fault::retry(format!("topic `{topic}` refuses a batch of records for its size; sending smaller ones"))
+            }
             Some(code @ (Code::InvalidRecord | Code::InvalidTimestamp)) => {
                 Fault::stop(format!("{writer}: topic `{topic}` refuses a record near key {key}: {code}"))
                     .help("a compacted topic needs keys, and `message.timestamp.*` limits a topic's timestamps")

@@ -1,13 +1,14 @@
 //! The store on disk: a log-structured merge tree behind a bounded cache.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use fjall::config::PartitioningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use super::{Changes, Page, Store};
-use crate::fault::{Fault, Result};
+use crate::fault::{Fault, Next, Result};
 
 /// Small, so that memory is flat and a restart replays little of the journal.
 const MEMTABLE_BYTES: u64 = 8 << 20;
@@ -19,6 +20,7 @@ pub struct DiskStore {
     database: Database,
     path: PathBuf,
     durable: bool,
+    is_damaged: AtomicBool,
 }
 
 /// A whole table's filter or index can be too big for the cache, and would then be read again for
@@ -39,9 +41,8 @@ impl DiskStore {
                 .max_journaling_size(JOURNAL_BYTES)
                 .worker_threads(2)
                 .open()?;
-            let entries =
-                database.keyspace("state", || options())?;
-            Ok(Self { entries, database, path: path.to_owned(), durable })
+            let entries = database.keyspace("state", || options())?;
+            Ok(Self { entries, database, path: path.to_owned(), durable, is_damaged: AtomicBool::new(false) })
         };
         // The store asserts on some kinds of damage instead of returning an error.
         let opened = std::panic::catch_unwind(open).unwrap_or(Err(fjall::Error::Unrecoverable));
@@ -49,7 +50,8 @@ impl DiskStore {
     }
 
     fn check<T>(&self, result: fjall::Result<T>) -> Result<T> {
-        result.map_err(|error| fault(&self.path, self.durable, &error))
+        let fault = |error| fault(&self.path, self.durable, &error);
+        result.map_err(fault).inspect_err(|fault| self.is_damaged.store(fault.next == Next::Retry, Ordering::Relaxed))
     }
 }
 
@@ -69,8 +71,7 @@ fn fault(path: &Path, durable: bool, error: &fjall::Error) -> Fault {
             unwritable(&"a write failed, most likely because the disk is full")
         }
         _ if durable => crate::batch::codec::damaged(&format!("the store in {path} ({error:?})")),
-        _ => Fault::stop(format!("the local cache in {path} is damaged ({error:?})"))
-            .help("delete that folder; it is rebuilt from Kafka"),
+        _ => Fault::retry(format!("the local cache in {path} is damaged ({error:?}), and will be rebuilt")),
     }
 }
 
@@ -84,6 +85,10 @@ impl Store for DiskStore {
         self.check(
             entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), Bytes::copy_from_slice(&value)))).collect(),
         )
+    }
+
+    fn is_damaged(&self) -> bool {
+        self.is_damaged.load(Ordering::Relaxed)
     }
 
     fn bytes(&self) -> u64 {

@@ -34,6 +34,11 @@ pub trait Store: Send + Sync {
     /// Applies all the changes or none.
     fn write(&self, changes: &[&Changes]) -> Result<()>;
 
+    /// Whether a read or write has found it damaged.
+    fn is_damaged(&self) -> bool {
+        false
+    }
+
     /// About how much it holds.
     fn bytes(&self) -> u64 {
         0

@@ -9,6 +9,8 @@ use crate::batch::Timestamp;
 use crate::engine::graph::{Home, Pipeline};
 use crate::engine::{Clock, Engine, Options};
 use crate::fault::{Fault, Next, Result};
+use crate::kafka::{Isolation, Lookup};
+use crate::ledger::KafkaHome;
 use crate::telemetry::status::{EventKind, Phase};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
@@ -45,12 +47,12 @@ impl Clock for SystemClock {
 
 /// Runs a pipeline until it finishes, fails or is stopped.
 pub fn run(mut pipeline: Arc<Pipeline>, options: &Options, commands: &Receiver<Command>) -> Result<()> {
-    // After a restart for a reload: the version to return to if the new one does not start.
+    // After a restart for a reload: the version to return to, until the new one has read records.
     let mut fallback: Option<Arc<Pipeline>> = None;
     loop {
-        let outcome = pipeline.open_ledger().and_then(|ledger| {
-            drive(&mut Engine::new(pipeline.clone(), ledger, options.clone()), options, commands, &mut fallback)
-        });
+        let start = |ledger| Engine::new(pipeline.clone(), ledger, options.clone());
+        let outcome =
+            pipeline.open_ledger().and_then(|ledger| drive(&mut start(ledger), options, commands, &mut fallback));
         pipeline = match (outcome, fallback.take()) {
             (Ok(None), _) => return Ok(()),
             (Ok(Some(Restart { from, to })), _) => {
@@ -59,7 +61,9 @@ pub fn run(mut pipeline: Arc<Pipeline>, options: &Options, commands: &Receiver<C
             }
             (Err(fault), Some(old)) if fault.next != Next::Quit => {
                 options.monitor.refuse(&fault);
-                old
+                // Steps that only the new version had have been given no record.
+                let added = pipeline.steps.iter().map(|node| &node.step.id).filter(|id| old.sharded_step(id).is_none());
+                Arc::new(Pipeline { drop_state: added.cloned().collect(), ..(*old).clone() })
             }
             (Err(fault), _) => return Err(fault),
         };
@@ -77,18 +81,31 @@ fn drive(
     commands: &Receiver<Command>,
     fallback: &mut Option<Arc<Pipeline>>,
 ) -> Result<Option<Restart>> {
-    let clock = SystemClock::new();
+    let (clock, monitor) = (SystemClock::new(), &options.monitor);
+    let is_stopping = || options.stop.load(Ordering::Relaxed);
+    let read_before = monitor.status().summary.records;
     let mut failing: Option<(Instant, Duration)> = None;
+    // A version that waits for this engine to finish.
+    let mut successor = None;
     loop {
-        let began = Instant::now();
-        let pause = match engine.step(&clock) {
-            Ok(report) if report.finished => return Ok(None),
+        let (began, had_started) = (Instant::now(), engine.has_started());
+        engine.wind_down(successor.is_some());
+        let stepped = engine.step(&clock);
+        fallback.take_if(|_| monitor.status().summary.records > read_before);
+        let pause = match stepped {
+            Ok(report) if report.finished => {
+                return Ok(successor
+                    .filter(|_| !is_stopping())
+                    .map(|to| Restart { from: engine.pipeline().clone(), to }));
+            }
             Ok(report) => {
                 failing = failing.filter(|_| !report.is_healthy);
                 Duration::from_millis((report.wake - clock.now()).max(0) as u64)
             }
-            Err(fault) if fault.next != Next::Retry || fallback.is_some() => return Err(fault),
-            Err(fault) if options.stop.load(Ordering::Relaxed) => {
+            Err(fault) if fault.next != Next::Retry || (fallback.is_some() && !engine.has_started()) => {
+                return Err(fault);
+            }
+            Err(fault) if is_stopping() => {
                 tracing::warn!("stopping at the last commit: {fault}");
                 return Ok(None);
             }
@@ -100,54 +117,60 @@ fn drive(
                 }
                 failing = Some((since, backoff));
                 tracing::warn!("retrying in {}: {fault}", humantime::format_duration(backoff));
-                options.monitor.note(EventKind::Retry, fault.message.clone());
-                options.monitor.set_phase(Phase::Retrying, Some(fault.to_string()));
+                monitor.note(EventKind::Retry, fault.message.clone());
+                monitor.set_phase(Phase::Retrying, Some(fault.to_string()));
                 backoff
             }
         };
-        if engine.has_started() && fallback.take().is_some() {
+        if fallback.is_some() && engine.has_started() && !had_started {
             tracing::info!("reloaded");
-            options.monitor.note(EventKind::Reloaded, "restarted from the last commit".to_owned());
+            monitor.note(EventKind::Reloaded, "restarted from the last commit".to_owned());
         }
-        let next = match commands.recv_timeout(pause) {
-            Ok(Command::Reload(next)) => next,
-            Ok(Command::Ask(question)) => {
-                question(engine);
-                continue;
-            }
-            Ok(Command::Wake) | Err(_) => continue,
-        };
-        match needs_restart(engine.pipeline(), &next, engine.has_started()) {
-            Ok(false) => engine.propose(next),
-            Ok(true) => {
-                tracing::info!("restarting from the last commit, since the change affects the ledger");
-                return Ok(Some(Restart { from: engine.pipeline().clone(), to: next }));
-            }
-            Err(fault) => options.monitor.refuse(&fault),
+        match commands.recv_timeout(pause) {
+            Ok(Command::Reload(next)) => match needs_restart(engine.pipeline(), &next, engine.has_started()) {
+                Ok(false) => {
+                    successor = None;
+                    engine.propose(next);
+                }
+                Ok(true) => {
+                    tracing::info!("restarting from the last commit, since the change affects the ledger");
+                    successor = Some(next);
+                }
+                Err(fault) => monitor.refuse(&fault),
+            },
+            Ok(Command::Ask(question)) => question(engine),
+            Ok(Command::Wake) | Err(_) => {}
         }
     }
 }
 
-/// Whether a new version needs a ledger of its own; a fault if state would be left behind.
+/// Whether two ledgers in Kafka are on one cluster. If the old one does not answer, the new
+/// address is taken for a correction.
+fn is_same_cluster(old: &KafkaHome, new: &KafkaHome) -> bool {
+    let id = |home: &KafkaHome| Lookup::new(&home.cluster, &home.group, Isolation::Uncommitted).ok()?.cluster_id();
+    old.cluster.brokers == new.cluster.brokers || id(old).is_none_or(|old| id(new).is_none_or(|new| old == new))
+}
+
+/// Whether a new version needs a ledger of its own; a fault if anything would be left behind.
 fn needs_restart(old: &Pipeline, new: &Pipeline, has_started: bool) -> Result<bool> {
-    let same_ledger = (&old.name, &old.home, old.shards, old.delivery, &old.cache_dir, old.cache_bytes)
-        == (&new.name, &new.home, new.shards, new.delivery, &new.cache_dir, new.cache_bytes);
-    let same_state = old.is_checkpointed()
-        && new.is_checkpointed()
-        && match (&old.home, &new.home) {
-            (Home::Kafka(old), Home::Kafka(new)) => old.group == new.group,
-            (old, new) => old == new,
-        };
-    let stranded = old.steps.iter().find(|node| node.step.is_stateful() && !new.drop_state.contains(&node.step.id));
-    match stranded.filter(|_| has_started && !same_ledger && !same_state) {
-        None => Ok(!same_ledger),
-        Some(node) => Err(Fault::reconfigure(format!(
-            "the new checkpoint, name or group would leave the state of step `{}` behind",
-            node.step.id
-        ))
-        .help(format!(
-            "undo that change; or, to start that step afresh, add `drop_state: [{}]` to the pipeline",
-            node.step.id
-        ))),
+    let ledger = |of: &'_ Pipeline| {
+        (of.name.clone(), of.home.clone(), of.shards, of.delivery, of.cache_dir.clone(), of.cache_bytes)
+    };
+    if ledger(old) == ledger(new) || !has_started {
+        return Ok(ledger(old) != ledger(new));
     }
+    let is_same_place = match (&old.home, &new.home) {
+        (Home::Kafka(old), Home::Kafka(new)) => old.group == new.group && is_same_cluster(old, new),
+        (Home::Dir(old), Home::Dir(new)) => old == new,
+        _ => false,
+    };
+    let keeps_state = is_same_place && old.is_checkpointed() && new.is_checkpointed();
+    let stranded = old.steps.iter().map(|node| &node.step).find(|step| step.is_stateful() && !keeps_state);
+    let left = match stranded {
+        Some(step) => format!("the state of step `{}`", step.id),
+        None if is_same_place => return Ok(true),
+        None => "the pipeline's positions".to_owned(),
+    };
+    Err(Fault::reconfigure(format!("the new checkpoint, name, group or cluster would leave {left} behind"))
+        .help("undo that change; or, to start afresh, stop Weir and start it again"))
 }

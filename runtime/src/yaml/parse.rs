@@ -66,7 +66,9 @@ impl<'a> Tree<'a> {
                 let line = self.text.lines().nth(at.line.saturating_sub(1)).unwrap_or_default();
                 let before = self.text.lines().take(at.line).position(|line| line.contains('\u{a0}'));
                 if let Some(index) = before.filter(|index| index + 2 >= at.line) {
-                    let message = "this line holds a no-break space (U+00A0), which YAML takes for text; retype its spaces".to_owned();
+                    let message =
+                        "this line holds a no-break space (U+00A0), which YAML takes for text; retype its spaces"
+                            .to_owned();
                     return Err(Problem { at: Mark { line: index + 1, column: 1 }, message });
                 }
                 let fix = if line.contains("${") {

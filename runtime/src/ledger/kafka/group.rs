@@ -49,8 +49,10 @@ impl ConsumerContext for Events {
     fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, list: &mut TopicPartitionList) {
         let assigned = event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         let partitions = list.elements().iter().map(|element| element.partition()).collect();
-        *self.grant.lock() =
-            consumer.group_metadata().filter(|_| assigned).map(|metadata| Arc::new(Grant { partitions, metadata: Arc::new(metadata) }));
+        *self.grant.lock() = consumer
+            .group_metadata()
+            .filter(|_| assigned)
+            .map(|metadata| Arc::new(Grant { partitions, metadata: Arc::new(metadata) }));
         let answered = if assigned { consumer.assign(&TopicPartitionList::new()) } else { consumer.unassign() };
         *self.error.lock() = answered.err();
     }

@@ -27,7 +27,7 @@ use super::{Claim, Commit, Ledger, ShardCommit};
 use crate::batch::{Partition, Record, now};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Cluster, Fetched, Fetcher, Isolation, Lookup, Place, Producer, Stream, Target, offset_list};
-use crate::state::{Changes, ShardId, Store};
+use crate::state::{Changes, MemoryStore, ShardId, Store};
 
 /// A restart replays the changelog from the cursors, which move at least this often under load.
 const CURSOR_EVERY: Duration = Duration::from_secs(2);
@@ -45,8 +45,8 @@ pub struct KafkaHome {
     pub shards: ShardId,
     pub replication: Option<u16>,
     pub transactional: bool,
-    /// False with `checkpoint: none`. There are then no topics: the group elects the member that
-    /// holds a source topic's first partition, and that one runs every shard.
+    /// False with `checkpoint: none`. There are then no topics: of the group's members,
+    /// the one with the least id runs every shard.
     pub checkpointed: bool,
 }
 
@@ -74,6 +74,7 @@ pub struct KafkaLedger {
     /// Past owners that are fenced, or were still members, in this restore.
     settled: BTreeSet<String>,
     store: Arc<dyn Store>,
+    cache_bytes: usize,
     /// Last, so that the store closes before its folder is unlocked.
     slot: Slot,
 }
@@ -86,6 +87,7 @@ impl KafkaLedger {
             store: Arc::new(slot.open_cache(cache_bytes, home.checkpointed)?),
             lookup: Lookup::new(&home.cluster, &home.group, Isolation::Uncommitted)?,
             home,
+            cache_bytes,
             phase: Phase::Waiting,
             incarnations: BTreeMap::new(),
             cursors: (Instant::now(), 0),
@@ -102,6 +104,11 @@ impl KafkaLedger {
     }
 
     fn connect(&mut self, source_topic: Option<&str>) -> Result<Option<Arc<Grant>>> {
+        if self.store.is_damaged() {
+            // The old store must close before its files go.
+            self.store = Arc::new(MemoryStore::default());
+            self.store = Arc::new(self.slot.open_cache(self.cache_bytes, false)?);
+        }
         if self.topics.is_none() && self.home.checkpointed {
             self.topics = Some(Topics::ensure(&self.home, &self.lookup)?);
         }
@@ -281,7 +288,9 @@ impl Ledger for KafkaLedger {
         }
         let Some(grant) = current else { return Ok(Claim::Pending { restored: None }) };
         if !self.home.checkpointed {
-            let elected = grant.partitions.contains(&0);
+            // Members may have subscribed to different topics, so partitions cannot decide. If the
+            // list is of a later generation than the grant, the grant is void and fenced anyway.
+            let elected = self.lookup.members()?.iter().min() == Some(&self.slot.id);
             let shards: Vec<_> = (0..self.home.shards).filter(|_| elected).collect();
             // What this instance remembers is outdated once another has run.
             (0..self.home.shards).filter(|_| !elected).try_for_each(|shard| self.store.clear(shard))?;
