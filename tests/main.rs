@@ -7,5 +7,6 @@ mod files;
 mod job;
 mod once;
 mod servers;
+mod set_up;
 mod spine;
 mod window_agreement;
