@@ -144,6 +144,9 @@ impl Lines {
         self.place.bytes += used as u64;
         self.searched = self.searched.saturating_sub(used);
         let raw = self.buffer.split_to(used).freeze();
+        if self.place.unended && self.place.lines == 1 && raw[..used.saturating_sub(feed.len())].contains(&b'\r') {
+            self.warn("has carriage returns but no line feed, so it is one line; save it with LF or CRLF");
+        }
         let lines = Column::from_parts(raw.clone(), spans).expect("lines lie in the input that they used");
         Ok(Some(Run { raw, values: self.decode(lines, first), first }))
     }
@@ -256,9 +259,6 @@ impl Lines {
                     self.warn("looks like UTF-16 without a byte-order mark; set `encoding: utf-16le` or `utf-16be`");
                 }
                 [0x1f, 0x8b, 8, ..] => self.warn("looks compressed; unpack it, or read it with the `directory` source"),
-                line if self.place.unended && line.contains(&b'\r') => {
-                    self.warn("has carriage returns but no line feed, so it is one record; save it with LF or CRLF");
-                }
                 _ => {}
             }
         }

@@ -116,3 +116,9 @@ fn code_pages_go_by_their_usual_names() {
         assert_eq!(lines_of(&format(Some(name), 0, 20), bytes).unwrap(), [text.as_bytes()], "{name}");
     }
 }
+
+#[test]
+fn a_text_that_is_all_one_header_for_lack_of_line_feeds_is_not_skipped_in_silence() {
+    let format = format(None, 1, 20);
+    assert!(lines_of(&format, b"head\ra\rb\r").unwrap().is_empty() && format.warned.load(Ordering::Relaxed));
+}
