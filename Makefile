@@ -22,6 +22,9 @@ build: ## Leaves target/release/weir
 	@scripts/setup build
 	cargo build --locked --release --bin weir
 
+dist: build ## Leaves a tarball and a .deb in target/dist
+	scripts/dist
+
 test: setup ## Runs every test, or those whose names hold ONLY=text
 	cargo test --locked --no-fail-fast -- --test-threads=$(THREADS) $(ONLY)
 	cargo test --locked --no-fail-fast $(GUESTS) -- $(ONLY)

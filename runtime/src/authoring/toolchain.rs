@@ -86,7 +86,7 @@ impl Workshop {
                 .unwrap_or_default();
             let missing = || {
                 io::Error::other(format!(
-                    "Rust's {TARGET} target is missing; run `rustup target add {TARGET}`, or Weir's scripts/setup-wasm"
+                    "Rust's {TARGET} target is missing; run `rustup target add {TARGET}`, or `weir-setup-wasm` (scripts/setup-wasm in a checkout)"
                 ))
             };
             let entry = |key: &str| {
