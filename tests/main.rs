@@ -6,6 +6,7 @@ mod examples;
 mod files;
 mod job;
 mod once;
+mod operate;
 mod servers;
 mod set_up;
 mod spine;

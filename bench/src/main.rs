@@ -10,6 +10,7 @@ mod release;
 mod sinks;
 mod socket;
 mod usage;
+mod watching;
 mod window_length;
 mod word_count;
 
@@ -31,6 +32,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("recovery", recovery::run),
     ("window-length", window_length::run),
     ("socket", socket::run),
+    ("watching", watching::run),
     ("sql-sink", sinks::sql),
     ("redis-sink", sinks::redis),
     ("complaints", complaints::run),

@@ -89,7 +89,7 @@ fn two_instances_share_a_prefix_and_one_dies() {
     let [first, second] = machines.each_ref().map(|machine| {
         machine.write("p.yaml", &yaml);
         let weir = machine.start("p.yaml");
-        weir.wait_log("owns shards");
+        weir.wait_until("some shards", || weir.log_lines("owns shards").iter().any(|line| !line.contains("=[]")));
         weir
     });
     let written = || Vec::from_iter(local_batches(&shared).into_values().flatten());

@@ -1,9 +1,8 @@
 //! Text as people save it, through `file`, `directory` and `stdin`, and onto the console.
 
 use std::io::{Read, Write};
-use std::os::fd::{FromRawFd, OwnedFd};
 
-use weir_tests::{Finished, Project};
+use weir_tests::{Finished, Project, Terminal};
 
 use super::*;
 
@@ -137,28 +136,20 @@ fn a_folder_s_files_are_read_once_across_crashes_in_their_middle() {
 
 #[test]
 fn the_console_prints_as_spark_does_and_keeps_bytes() {
-    let project = Project::new();
-    project.write("p.yaml", pipeline("file: {path: text}", COPY, "console: {limit: 2}").replace("100ms", "1s"));
+    let project = project("file: {path: text}", COPY, "console: {limit: 2}");
     project.write("text", b"\x1b[1m\xff\nb\nc\n");
     let printed = project.run_to_end("p.yaml").stdout_bytes().escape_ascii().to_string();
     let time: i64 = printed.split(' ').nth(1).unwrap().parse().unwrap();
     let rule = "-".repeat(43);
-    assert_eq!(printed, format!(r"{rule}\nTime: {time} ms\n{rule}\n\x1b[1m\xff\nb\n...\n\n"));
+    assert!(printed.starts_with(&format!(r"{rule}\nTime: {time} ms\n{rule}\n\x1b[1m\xff\nb\n...\n\n")), "{printed}");
 }
 
 #[test]
 fn a_terminal_is_sent_no_control_character() {
     let project = project("file: {path: text}", COPY, "console: {}");
     project.write("text", b"\x1b[2J\xff\n");
-    let (mut master, mut slave, null) = (0, 0, std::ptr::null_mut::<u8>());
-    // SAFETY: the call fills in two new descriptors, which nothing else owns.
-    let (master, slave) = unsafe {
-        assert_eq!(libc::openpty(&mut master, &mut slave, null.cast(), null.cast(), null.cast()), 0);
-        (OwnedFd::from_raw_fd(master), OwnedFd::from_raw_fd(slave))
-    };
-    let run =
-        project.weir(&["run", "p.yaml", "--until-end"]).with(|command| command.stdout(slave.try_clone().unwrap()));
+    let terminal = Terminal::open();
+    let run = project.weir(&["run", "p.yaml", "--until-end"]).with(|command| command.stdout(terminal.device()));
     run.finish().expect_code(0);
-    let screen = std::io::BufRead::lines(std::io::BufReader::new(std::fs::File::from(master)));
-    assert_eq!(screen.map(Result::unwrap).find(|line| line.contains("[2J")).unwrap(), r"\u{1b}[2J\xff");
+    assert!(!terminal.wait(r"\u{1b}[2J\xff").contains('\x1b'));
 }

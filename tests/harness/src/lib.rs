@@ -8,6 +8,7 @@ mod process;
 mod project;
 mod record;
 mod server;
+mod terminal;
 mod wait;
 
 use std::path::{Path, PathBuf};
@@ -19,6 +20,7 @@ pub use process::{Finished, Launch, Running};
 pub use project::Project;
 pub use record::{Printed, Record};
 pub use server::{ClosedPort, Server};
+pub use terminal::Terminal;
 pub use wait::{PATIENCE, wait_for, wait_until};
 
 /// A path inside the repository.
