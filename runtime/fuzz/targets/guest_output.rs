@@ -6,7 +6,7 @@ use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use weir_fuzz::batch::{ChunkBuilder, Column, Partition, Record, Span, headers};
 use weir_fuzz::output::{self, Given, OUTPUT_CAP, Returned};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = check(&mut Unstructured::new(bytes)));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| check(&mut Unstructured::new(bytes)).unwrap_or(()));
 
 fn check(input: &mut Unstructured<'_>) -> Result<()> {
     let (mut parent, mut packed) = (ChunkBuilder::new(Some(Partition::new("in", 0)), None), Vec::new());
