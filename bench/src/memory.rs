@@ -17,7 +17,7 @@ pub fn backlog(bench: &Bench) {
     bench.judge("memory for ten times the backlog", large / small, "times", Target::AtMost(1.2));
 }
 
-const COUNT_KEYS: &str = "
+pub const COUNT_KEYS: &str = "
 name: ${NAME}
 sources:
   - kafka: {brokers: '${KAFKA_BROKERS}', topics: '${IN}'}

@@ -8,16 +8,7 @@ use std::time::Instant;
 use weir_tests::{Kafka, Running, Tail, unique};
 
 use crate::bench::{Bench, Target};
-
-const PIPELINE: &str = "
-name: ${NAME}
-sources:
-  - kafka: {brokers: '${KAFKA_BROKERS}', topics: '${IN}'}
-steps:
-  - {reduce: count, running: changed}
-sinks:
-  - kafka: {topic: '${OUT}'}
-";
+use crate::memory::COUNT_KEYS;
 
 /// Enough keys to reach every shard.
 const PROBES: usize = 200;
@@ -59,7 +50,7 @@ pub fn run(bench: &Bench) {
     let (input, out) = (kafka.topic("keys", 4), kafka.topic("totals", 4));
     kafka.produce(&input, (0..bench.scaled(1_000_000)).map(|key| (format!("user-{key}"), "1")));
     let project = kafka.project().env("NAME", unique("recovery")).env("IN", &input).env("OUT", &out);
-    project.write("count.yaml", PIPELINE);
+    project.write("count.yaml", COUNT_KEYS);
     let mut probes = Probes { kafka, input: &input, output: kafka.tail(&out), totals: HashMap::new(), sent: 0 };
     let mut weir = project.start("count.yaml");
     probes.send();

@@ -42,12 +42,13 @@ fn a_damaged_folder_is_refused() {
     let (ledger, intact) = (job.project.path("ledger"), job.project.path("intact"));
     copy_folder(&ledger, &intact);
     type Damage = fn(&Path, u64);
+    type Choice<'a> = &'a dyn Fn(&Path) -> bool;
     let is_format = |file: &Path| file.ends_with("FORMAT");
     let overwrite: Damage = |file, length| std::fs::write(file, vec![0xa5; length.clamp(1, 1 << 16) as usize]).unwrap();
     let empty: Damage = |file, _| std::fs::write(file, "").unwrap();
     let delete: Damage = |file, _| std::fs::remove_file(file).unwrap();
     let largest = files_in(&ledger).into_iter().max_by_key(|file| file.metadata().unwrap().len()).unwrap();
-    let victims: [(&str, &dyn Fn(&Path) -> bool); 3] =
+    let victims: [(&str, Choice); 3] =
         [("FORMAT", &is_format), ("the data", &|file| !is_format(file)), ("the largest file", &|file| file == largest)];
     for (what, is_victim) in victims {
         for (how, damage) in [("overwritten", overwrite), ("emptied", empty), ("deleted", delete)] {

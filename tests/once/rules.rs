@@ -6,7 +6,11 @@ use super::{as_lines, published_lines};
 use crate::job::model::{self, batch_time};
 use crate::job::{AUDITED, COPY, IN_FOLDER, Job, SINKS, STEPS, Spec, on_both_ledgers, wait_window};
 
-on_both_ledgers!(positions_live_with_the_state_not_with_the_group, batch_time_never_goes_back);
+on_both_ledgers!(
+    positions_live_with_the_state_not_with_the_group,
+    batch_time_never_goes_back,
+    an_unclosed_batch_resumes_under_its_own_time,
+);
 
 fn positions_live_with_the_state_not_with_the_group(ledger: &str) {
     let job = Job::new(Spec { top: ledger, ..AUDITED });
@@ -44,6 +48,21 @@ fn batch_time_never_goes_back(ledger: &str) {
     }
     job.audit();
     assert!(job.kafka.read(&job.output).iter().all(|copy| batch_time(copy) > now_ms()));
+}
+
+/// 60 MB is too much for one commit, so the crash leaves the batch open.
+fn an_unclosed_batch_resumes_under_its_own_time(ledger: &str) {
+    let sinks = "[{id: copy, from: in, kafka: {topic: '${OUT}'}}, {kafka: {topic: '${TOTALS}', batch_header: true}}]";
+    let job = Job::new(Spec { top: ledger, interval: "10m", steps: "[{reduce: count, by: none}]", sinks, ..COPY });
+    job.kafka.produce(&job.input, std::iter::repeat_n("x".repeat(100_000), 600));
+    let tick = (now_ms() / 600_000 + 1) * 600_000;
+    let launch = job.launch().env("WEIR_CLOCK_SKEW_MS", (tick - now_ms()).to_string());
+    let crashed = launch.env("WEIR_CRASH_AT", "after-commit").env("WEIR_LOG", "debug").finish().expect_crash();
+    assert!(!crashed.stderr.contains("batch closed"));
+
+    job.until_end().env("WEIR_CLOCK_SKEW_MS", "7200000").finish().expect_code(0);
+    let first = &job.kafka.read(&job.totals).into_iter().min_by_key(batch_time).unwrap();
+    assert_eq!((batch_time(first), first.value()), (tick, "600".into()));
 }
 
 #[test]

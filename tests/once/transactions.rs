@@ -1,5 +1,6 @@
 //! Abort and replay is routine, and nothing slow may cost the membership or the transaction.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use kafka_protocol::messages::ApiKey;
@@ -92,15 +93,16 @@ fn a_ten_minute_interval_keeps_its_membership() {
     const INTERVAL: i64 = 600_000;
     let job = Job::new(Spec { interval: "10m", source: SHORT_LIMITS, ..COPY });
     job.feed(40);
-    // The next tick is put half a minute away.
+    // The next tick is put 40 s away.
     let tick = (now_ms() / INTERVAL + 2) * INTERVAL;
-    let weir = job.launch().env("WEIR_CLOCK_SKEW_MS", (tick - 30_000 - now_ms()).to_string()).spawn();
-    weir.wait_log("owns shards");
+    let weir = job.launch().env("WEIR_CLOCK_SKEW_MS", (tick - 40_000 - now_ms()).to_string()).spawn();
+    job.wait_lag_0(&weir);
     job.feed(40);
     job.wait_lag_0(&weir);
     assert_undisturbed(weir);
     job.audit_copy();
-    assert!(job.kafka.read(&job.output).iter().all(|copy| batch_time(copy) % INTERVAL == 0));
+    let times: BTreeSet<_> = job.kafka.read(&job.output).iter().map(batch_time).collect();
+    assert_eq!(times, [tick - INTERVAL, tick].into());
 }
 
 on_both_ledgers!(a_slow_sink_keeps_its_membership);

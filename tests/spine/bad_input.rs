@@ -87,6 +87,11 @@ fn an_unreachable_broker_is_named_and_retried() {
     hasty.weir(&["run", "job.yaml", "--until-end"]).finish().expect_code(1).expect_log(&[&nobody.address()]);
     let retries = weir.log_lines("retrying");
     assert!(weir.wait_nth_log(retries.len() + 1, "retrying").contains(&nobody.address()));
+    let pause = |line: &String| {
+        humantime::parse_duration(line.split_once("retrying in ").unwrap().1.split_once(':').unwrap().0).unwrap()
+    };
+    let pauses: Vec<_> = weir.log_lines("retrying").iter().map(pause).collect();
+    assert!(pauses.is_sorted() && pauses.first() < pauses.last(), "no back-off: {pauses:?}");
     weir.stop();
 }
 

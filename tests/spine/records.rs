@@ -9,15 +9,14 @@ on_both_ledgers!(odd_records_pass_through_unchanged, odd_records_survive_a_shuff
 fn odd_records() -> Vec<Record> {
     let cells: [Option<&[u8]>; 4] = [None, Some(b""), Some(b"text"), Some(b"\xff\xfe\0\n\x80")];
     let headers = [("same", cells[2]), ("null", None), ("same", cells[3]), ("", cells[1]), ("ключ", cells[2])];
-    let pairs = cells.iter().flat_map(|key| cells.iter().map(move |value| (key, value)));
-    let record = |(index, (key, value)): (usize, (&Option<&[u8]>, &Option<&[u8]>))| Record {
-        key: key.map(Vec::from),
-        value: value.map(Vec::from),
+    let record = |index: usize| Record {
+        key: cells[index / 4].map(Vec::from),
+        value: cells[index % 4].map(Vec::from),
         headers: headers[..index % 6].iter().map(|(name, value)| (name.to_string(), value.map(Vec::from))).collect(),
         timestamp: Some(1 + index as i64 * 100_000_000_000),
         ..Record::default()
     };
-    pairs.enumerate().map(record).collect()
+    (0..16).map(record).collect()
 }
 
 fn pass(ledger: &str, steps: &str, records: Vec<Record>) {
