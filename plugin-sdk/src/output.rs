@@ -222,3 +222,56 @@ impl Emitted<'_> {
         self
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::prelude::*;
+    use crate::testing::{Driver, Item};
+
+    /// Each letter of the value is one thing to do with the output.
+    #[derive(Deserialize)]
+    struct Script;
+
+    impl Transform for Script {
+        fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
+            let script = record.bytes()?;
+            for (at, letter) in script.iter().enumerate() {
+                match letter {
+                    b'k' => drop(out.keep()),
+                    b's' => drop(out.emit(&script[at..], record.key())),
+                    b'c' => drop(out.emit("copy", ())),
+                    b't' => drop(out.emit_key(at).timestamp(7)),
+                    b'h' => drop(out.emit_value("").headers([("name", "value")])),
+                    _ => {
+                        let undone = out.attempt(0, |out| {
+                            out.emit("gone", "gone").timestamp(9).headers([("gone", ())]);
+                            Err::<(), _>(Error::new("undone"))
+                        });
+                        assert!(undone.is_none() && out.errors.pop().is_some());
+                    }
+                }
+            }
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn every_short_run_of_emits_and_failures_gives_the_records_that_it_says() -> Result<()> {
+        let plugin = Driver::<Script>::new(json!({}))?;
+        for number in 0..6_usize.pow(5) {
+            let script: Vec<u8> = (0..5).map(|place| b"ksctxh"[number / 6_usize.pow(place) % 6]).collect();
+            let input = Item { timestamp: 1, headers: vec![(b"old".to_vec(), None)], ..("key", &script).into() };
+            let with = |Item { key, value, .. }: Item| Item { key, value, ..input.clone() };
+            let expected = script.iter().enumerate().filter_map(|(at, letter)| match letter {
+                b'k' => Some(input.clone()),
+                b's' => Some(with((&script[at..], "key").into())),
+                b'c' => Some(with(("copy", ()).into())),
+                b't' => Some(Item { timestamp: 7, ..with((at, &script).into()) }),
+                b'h' => Some(Item { headers: vec![("name".into(), Some("value".into()))], ..with(("key", "").into()) }),
+                _ => None,
+            });
+            assert_eq!(plugin.transform([input.clone()])?, Vec::from_iter(expected), "{}", script.escape_ascii());
+        }
+        Ok(())
+    }
+}

@@ -55,18 +55,25 @@ impl Schema {
     }
 
     #[inline(always)]
-    pub(crate) fn write<T: Serialize>(self, state: &T, column: &mut Column) {
+    pub(crate) fn write<T: Serialize + DeserializeOwned>(self, state: &T, column: &mut Column) {
         let start = column.data.len();
         if self.compact {
             column.data =
                 postcard::to_extend(state, std::mem::take(&mut column.data)).expect("the state can be serialized");
         } else {
             serde_json::to_writer(&mut column.data, state).expect("the state can be written as JSON");
+            // JSON writes NaN and infinity as null. Stored, that would fail every later batch of the key.
+            let json = &column.data[start..];
+            if json.windows(4).any(|word| word == b"null")
+                && let Err(error) = serde_json::from_slice::<T>(json)
+            {
+                panic!("the state could not be read back from JSON, which has no NaN or infinity: {error}");
+            }
         }
         column.spans.push(wire::span(start, column.data.len() - start));
     }
 
-    pub(crate) fn migrate<T: Serialize>(
+    pub(crate) fn migrate<T: Serialize + DeserializeOwned>(
         self,
         version: u32,
         states: &Column,
@@ -101,7 +108,17 @@ pub struct OldState<'a> {
     pub(crate) bytes: &'a [u8],
 }
 
-impl OldState<'_> {
+impl<'a> OldState<'a> {
+    /// Makes one for a test of `migrate`, from the bytes that were stored.
+    ///
+    /// ```
+    /// # use weir_sdk::OldState;
+    /// assert_eq!(OldState::new(1, "[2,3]").json::<(u8, u8)>(), Ok((2, 3)));
+    /// ```
+    pub fn new(version: u32, stored: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
+        Self { version, bytes: stored.as_ref() }
+    }
+
     /// The version that stored it.
     pub fn version(self) -> u32 {
         self.version
@@ -123,5 +140,29 @@ impl OldState<'_> {
 
     pub(crate) fn unknown<T>(self) -> Result<T> {
         Err(Error(format!("the plugin has no `migrate` for state version {}", self.version)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stored(state: f64) -> f64 {
+        let (schema, mut column) = (Schema::new("float", 1), Column::new());
+        schema.write(&(state, None::<u8>), &mut column);
+        schema.read::<(f64, Option<u8>)>(column.get(0).unwrap()).0
+    }
+
+    #[test]
+    fn a_float_comes_back_bit_for_bit() {
+        for float in (1..2000).map(|number| f64::from(number).sqrt() / 7e9) {
+            assert_eq!(stored(float).to_bits(), float.to_bits());
+        }
+    }
+
+    #[test]
+    #[should_panic(expected = "no NaN")]
+    fn state_that_could_not_be_read_is_never_stored() {
+        stored(f64::NAN);
     }
 }

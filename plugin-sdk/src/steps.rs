@@ -40,6 +40,8 @@ pub trait Transform: DeserializeOwned + 'static {
 /// let mut first = weir_sdk::testing::Driver::<First>::new(json!({}))?;
 /// assert_eq!(first.update("ann", ["x", "y"])?, [("ann", "x")]);
 /// assert!(first.update("ann", ["z"])?.is_empty());
+/// first.expire("ann")?;
+/// assert_eq!(first.state("ann"), None);
 /// # Ok::<(), Error>(())
 /// ```
 pub trait Update: DeserializeOwned + 'static {
@@ -75,6 +77,27 @@ pub trait Update: DeserializeOwned + 'static {
 }
 
 /// Sees all the records of a batch or window at once, from every instance, in no set order.
+///
+/// ```
+/// use weir_sdk::prelude::*;
+///
+/// /// Emits the middle one of a batch's numbers.
+/// #[derive(Deserialize)]
+/// struct Median;
+///
+/// impl Gather for Median {
+///     fn gather(&self, records: Records<'_>, out: &mut Output) -> Result<()> {
+///         let mut numbers = records.map(Record::number).collect::<Result<Vec<_>>>()?;
+///         numbers.sort();
+///         out.emit_value(numbers[numbers.len() / 2]);
+///         Ok(())
+///     }
+/// }
+///
+/// let median = weir_sdk::testing::Driver::<Median>::new(json!({}))?;
+/// assert_eq!(median.gather(["10", "2", "3.5"])?, ["3.5"]);
+/// # Ok::<(), Error>(())
+/// ```
 pub trait Gather: DeserializeOwned + 'static {
     /// The parts of a record that the plugin reads.
     const READS: Parts = Parts::ALL;
@@ -85,6 +108,28 @@ pub trait Gather: DeserializeOwned + 'static {
 }
 
 /// Sees, for each key, the records of two inputs in one batch or window.
+///
+/// ```
+/// use weir_sdk::prelude::*;
+///
+/// /// Emits the orders that have no payment.
+/// #[derive(Deserialize)]
+/// struct Unpaid;
+///
+/// impl Cogroup for Unpaid {
+///     fn cogroup(&self, key: Option<&[u8]>, orders: Records<'_>, paid: Records<'_>, out: &mut Output) -> Result<()> {
+///         for order in orders.filter(|_| paid.is_empty()) {
+///             out.emit(key, json!({"owed": order.json::<Value>()?["total"]}));
+///         }
+///         Ok(())
+///     }
+/// }
+///
+/// let unpaid = weir_sdk::testing::Driver::<Unpaid>::new(json!({}))?;
+/// assert_eq!(unpaid.cogroup("o1", &[r#"{"total": 7}"#], &[])?, [("o1", r#"{"owed":7}"#)]);
+/// assert!(unpaid.cogroup("o2", &[r#"{"total": 7}"#], &["card"])?.is_empty());
+/// # Ok::<(), Error>(())
+/// ```
 pub trait Cogroup: DeserializeOwned + 'static {
     /// The parts of a record that the plugin reads.
     const READS: Parts = Parts::ALL;

@@ -195,10 +195,21 @@ impl<P: Reduce> Driver<P> {
 impl<P: Update> Driver<P> {
     /// What the plugin emits for a key's new values. The driver keeps the state for the next call.
     pub fn update(&mut self, key: impl Cell, values: impl IntoIterator<Item = impl Into<Item>>) -> Result<Vec<Item>> {
-        let (values, key) = (group(&key, values, P::READS), owned(key));
+        self.call(&group(&key, values, P::READS), owned(key), false)
+    }
+
+    /// What the plugin emits when a key's `ttl` runs out. Its state is then gone.
+    pub fn expire(&mut self, key: impl Cell) -> Result<Vec<Item>> {
+        if !self.states.contains_key(&owned(&key)) {
+            return Ok(Vec::new());
+        }
+        self.call(&group(&key, [""; 0], P::READS), owned(key), true)
+    }
+
+    fn call(&mut self, values: &wire::Groups, key: Option<Vec<u8>>, expired: bool) -> Result<Vec<Item>> {
         let state = column([self.states.get(&key).map(Vec::as_slice)]);
         let (state, output) =
-            host::call(|| steps::update(&self.plugin, &CONTEXT, &column([key.as_deref()]), &state, &values, false));
+            host::call(|| steps::update(&self.plugin, &CONTEXT, &column([key.as_deref()]), &state, values, expired));
         let output = emitted(&output, None, &[])?;
         match state.get(0) {
             Some(state) => self.states.insert(key, state.to_vec()),
