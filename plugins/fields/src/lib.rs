@@ -34,11 +34,12 @@ struct Config {
 struct Fields {
     /// `None` for JSON.
     splitter: Option<Splitter>,
+    paths: json::Paths,
     /// For the key, the value and the timestamp.
     templates: [Option<Template>; 3],
     unit: time::Unit,
     /// Kept only so that no record allocates.
-    scratch: RefCell<(split::Row, [Vec<u8>; 3])>,
+    scratch: RefCell<(split::Row, json::Found, [Vec<u8>; 3])>,
 }
 
 impl TryFrom<Config> for Fields {
@@ -54,14 +55,18 @@ impl TryFrom<Config> for Fields {
             (None, false, true) => None,
             _ => return Err("give either `separator: TEXT` or `json: true`".to_owned()),
         };
-        let parse = |name: &str, text: Option<Value>| {
-            text.map(|text| Template::parse(text, config.json).map_err(|why| format!("in `{name}`: {why}"))).transpose()
+        let mut paths = json::Paths::new();
+        let mut parse = |name: &str, text: Option<Value>| {
+            text.map(|text| {
+                Template::parse(text, config.json.then_some(&mut paths)).map_err(|why| format!("in `{name}`: {why}"))
+            })
+            .transpose()
         };
         let templates =
             [parse("key", config.key)?, parse("value", config.value)?, parse("timestamp", config.timestamp)?];
         let needed = templates.iter().flatten().map(Template::columns).max().unwrap_or(0);
         let splitter = separator.map(|separator| Splitter::new(separator, config.csv, needed));
-        Ok(Self { splitter, templates, unit: config.timestamp_unit, scratch: RefCell::default() })
+        Ok(Self { splitter, paths, templates, unit: config.timestamp_unit, scratch: RefCell::default() })
     }
 }
 
@@ -69,13 +74,15 @@ impl Transform for Fields {
     const READS: Parts = Parts::VALUE;
 
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
-        let (text, (row, buffers)) = (record.bytes()?, &mut *self.scratch.borrow_mut());
-        if let Some(splitter) = &self.splitter {
-            splitter.split(text, row)?;
+        let (text, (row, found, buffers)) = (record.bytes()?, &mut *self.scratch.borrow_mut());
+        match &self.splitter {
+            Some(splitter) if splitter.skips(text) => return Ok(()),
+            Some(splitter) => splitter.split(text, row)?,
+            None => self.paths.scan(text, found)?,
         }
         let field = |field: &Field| match field {
             Field::Column(index) => row.get(text, *index),
-            Field::Path(path) => json::get(text, path),
+            Field::Path(node) => self.paths.get(text, found, *node),
         };
         let mut parts = self
             .templates
@@ -127,6 +134,13 @@ mod tests {
             ("a,b", r#"say "hi"/"#)
         );
         assert!(run(json!({"csv": true, "key": "{0}"}), r#""a,b"#).is_err());
+        Ok(())
+    }
+
+    #[test]
+    fn a_blank_line_of_csv_is_no_row() -> Result<()> {
+        let tabbed = Driver::<Fields>::new(json!({"csv": true, "separator": "\t", "value": "{1}"}))?;
+        assert_eq!(tabbed.transform(["", "a\tb", " ", "\t"])?, ["b", ""]);
         Ok(())
     }
 

@@ -21,6 +21,12 @@ impl Splitter {
         Self { separator: Finder::new(&separator).into_owned(), csv, needed }
     }
 
+    /// A blank line is no row of a CSV file, but a line of bare tabs or spaces that separate is one.
+    #[inline(always)]
+    pub fn skips(&self, text: &[u8]) -> bool {
+        self.csv && text.trim_ascii_start().is_empty() && self.find(text).is_none()
+    }
+
     #[inline(always)]
     fn find(&self, text: &[u8]) -> Option<usize> {
         match self.separator.needle() {

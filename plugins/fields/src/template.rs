@@ -4,9 +4,12 @@ use std::borrow::Cow;
 
 use weir_sdk::prelude::*;
 
+use crate::json::Paths;
+
 pub enum Field {
     Column(usize),
-    Path(Vec<String>),
+    /// A node of the [`Paths`].
+    Path(usize),
 }
 
 enum Part {
@@ -17,7 +20,8 @@ enum Part {
 pub struct Template(Vec<Part>);
 
 impl Template {
-    pub fn parse(written: Value, is_json: bool) -> Result<Self, String> {
+    /// With `paths`, the fields are those of JSON, and are added to them.
+    pub fn parse(written: Value, mut paths: Option<&mut Paths>) -> Result<Self, String> {
         let written = match written {
             Value::String(text) => text,
             Value::Array(_) | Value::Object(_) => {
@@ -36,9 +40,9 @@ impl Template {
             let (name, after) = rest[1..]
                 .split_once('}')
                 .ok_or("a `{` is never closed; add `}`, or write `{{` for the brace itself")?;
-            let field = match name.parse() {
-                _ if is_json && !name.is_empty() => Field::Path(name.split('.').map(str::to_owned).collect()),
-                Ok(index @ ..=0xffff) => Field::Column(index),
+            let field = match (&mut paths, name.parse()) {
+                (Some(paths), _) if !name.is_empty() => Field::Path(paths.add(name)),
+                (_, Ok(index @ ..=0xffff)) => Field::Column(index),
                 _ => {
                     return Err(format!(
                         "{{{name}}} is not a field; write a number from 0 with a separator, or a name with `json: true`"
