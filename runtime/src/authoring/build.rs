@@ -47,12 +47,14 @@ struct Target {
     crate_types: Vec<String>,
 }
 
-/// The files whose change calls for a new build.
+/// The files and folders whose change calls for a new build.
 pub fn sources(folder: &Path) -> Vec<PathBuf> {
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
+    // A folder changes when it gains a file, which a build that failed may have been missing.
     let own = files_under(&folder.join("src"))
         .into_iter()
-        .filter(|file| file.extension().is_some_and(|extension| extension == "rs"));
+        .filter(|file| file.extension().is_some_and(|extension| extension == "rs"))
+        .flat_map(|file| [file.parent().unwrap_or(&file).to_owned(), file]);
     let all: std::collections::BTreeSet<_> =
         own.chain([folder.join("Cargo.toml")]).chain(Note::read(&folder).others).collect();
     all.into_iter().collect()
