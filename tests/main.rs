@@ -7,6 +7,7 @@ mod files;
 mod job;
 mod once;
 mod operate;
+mod plugins;
 mod servers;
 mod set_up;
 mod spine;

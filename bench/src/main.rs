@@ -9,6 +9,7 @@ mod recovery;
 mod release;
 mod sinks;
 mod socket;
+mod swap;
 mod usage;
 mod watching;
 mod window_length;
@@ -35,6 +36,7 @@ const BENCHMARKS: &[Benchmark] = &[
     ("watching", watching::run),
     ("sql-sink", sinks::sql),
     ("redis-sink", sinks::redis),
+    ("swap", swap::run),
     ("complaints", complaints::run),
 ];
 

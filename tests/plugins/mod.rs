@@ -1,0 +1,12 @@
+//! Writing plugins, confining them, and swapping them while a pipeline runs.
+
+mod authoring;
+mod churn;
+mod errors;
+mod guests;
+mod live;
+mod portable;
+mod reloading;
+mod sandbox;
+mod state;
+mod watching;
