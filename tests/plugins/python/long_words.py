@@ -4,7 +4,14 @@ import json
 
 from componentize_py_types import Err
 from wit_world.imports import host
-from wit_world.imports.types import Context, Description, Output, Parts, Records, RowError
+from wit_world.imports.types import (
+    Context,
+    Description,
+    Output,
+    Parts,
+    Records,
+    RowError,
+)
 
 NULL = 0xFFFFFFFF << 32
 
