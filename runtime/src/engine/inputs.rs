@@ -59,9 +59,8 @@ impl Input {
         fault.within(format_args!("source `{}`", self.node.context.id))
     }
 
-    fn ask<T>(&mut self, question: impl FnOnce(&mut dyn Source) -> Result<T>) -> Result<T> {
-        let answer =
-            self.source.as_deref_mut().map_or_else(|| Err(Fault::retry("it is not open")), |source| question(source));
+    fn ask<T>(&mut self, question: impl FnOnce(&mut (dyn Source + 'static)) -> Result<T>) -> Result<T> {
+        let answer = self.source.as_deref_mut().map_or_else(|| Err(Fault::retry("it is not open")), question);
         answer.map_err(|fault| self.place(fault))
     }
 

@@ -52,10 +52,9 @@ impl Outlet {
     }
 
     /// A sink that faults is dropped, and opened again by the next `connect`.
-    fn ask<T>(&mut self, question: impl FnOnce(&mut dyn Sink) -> Result<T>) -> Result<T> {
+    fn ask<T>(&mut self, question: impl FnOnce(&mut (dyn Sink + 'static)) -> Result<T>) -> Result<T> {
         let began = Instant::now();
-        let answer =
-            self.sink.as_deref_mut().map_or_else(|| Err(Fault::retry("it is not open")), |sink| question(sink));
+        let answer = self.sink.as_deref_mut().map_or_else(|| Err(Fault::retry("it is not open")), question);
         self.busy += began.elapsed();
         answer.map_err(|fault| {
             self.sink = None;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rdkafka::admin::{AdminClient, AdminOptions};
+use rdkafka::admin::{AdminClient, AdminOptions, TopicResult};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
 use super::folder::{Folder, unusable};
@@ -33,9 +33,9 @@ impl Doomed {
 pub fn erase_group(cluster: &Cluster, group: &str, with_topics: bool) -> Result<()> {
     let admin: AdminClient<Listener> = cluster.client(&[], &[], Listener::default())?;
     let options = AdminOptions::new().request_timeout(Some(3 * PATIENCE)).operation_timeout(Some(2 * PATIENCE));
-    let check = |doing: String, outcomes: Result<Vec<Result<String, (String, Code)>>, KafkaError>| {
+    let check = |doing: String, outcomes: Result<Vec<TopicResult>, KafkaError>| {
         let is_gone = |code: &Code| matches!(code, Code::UnknownTopicOrPartition | Code::GroupIdNotFound);
-        let refusal = |outcomes: Vec<Result<_, (_, Code)>>| {
+        let refusal = |outcomes: Vec<TopicResult>| {
             outcomes.into_iter().filter_map(Result::err).map(|(_, code)| code).find(|code| !is_gone(code))
         };
         let done =

@@ -41,7 +41,7 @@ impl DiskStore {
                 .max_journaling_size(JOURNAL_BYTES)
                 .worker_threads(2)
                 .open()?;
-            let entries = database.keyspace("state", || options())?;
+            let entries = database.keyspace("state", options)?;
             Ok(Self { entries, database, path: path.to_owned(), durable, is_damaged: AtomicBool::new(false) })
         };
         // The store asserts on some kinds of damage instead of returning an error.

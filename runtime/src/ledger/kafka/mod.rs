@@ -33,6 +33,7 @@ use crate::state::{Changes, MemoryStore, ShardId, Store};
 const CURSOR_EVERY: Duration = Duration::from_secs(2);
 const CURSOR_EVERY_CHANGES: usize = 2000;
 const SHORT_TAIL: usize = 200;
+const REJOIN_AFTER: Duration = Duration::from_secs(60);
 const PROBE_EVERY: Duration = Duration::from_secs(3);
 
 /// Where a ledger in Kafka lives. Changing any of it takes a restart.
@@ -71,6 +72,8 @@ pub struct KafkaLedger {
     topics: Option<Topics>,
     lookup: Lookup,
     probed: Instant,
+    /// Since when the group has been without a grant for this member.
+    unassigned: Option<Instant>,
     /// Past owners that are fenced, or were still members, in this restore.
     settled: BTreeSet<String>,
     store: Arc<dyn Store>,
@@ -98,6 +101,7 @@ impl KafkaLedger {
             member: None,
             topics: None,
             probed: Instant::now(),
+            unassigned: None,
             settled: BTreeSet::new(),
             slot,
         })
@@ -286,7 +290,18 @@ impl Ledger for KafkaLedger {
             }
             _ => self.inboxes.clear(),
         }
-        let Some(grant) = current else { return Ok(Claim::Pending { restored: None }) };
+        let Some(grant) = current else {
+            if self.member.is_some() && self.unassigned.get_or_insert_with(Instant::now).elapsed() > REJOIN_AFTER {
+                (self.member, self.unassigned) = (None, None);
+                return Err(Fault::retry(format!(
+                    "group `{}` has assigned nothing for {} s; joining it again",
+                    self.home.group,
+                    REJOIN_AFTER.as_secs()
+                )));
+            }
+            return Ok(Claim::Pending { restored: None });
+        };
+        self.unassigned = None;
         if !self.home.checkpointed {
             // Members may have subscribed to different topics, so partitions cannot decide. If the
             // list is of a later generation than the grant, the grant is void and fenced anyway.

@@ -153,7 +153,7 @@ impl Job {
                 let mut windows = BTreeMap::<i64, Vec<&Input>>::new();
                 for (index, input) in inputs.iter().enumerate() {
                     let all = ends(input.timestamp + 1, length, slide);
-                    late += usize::from(all.clone().last().is_some_and(|last| last <= watermark(index, lateness)));
+                    late += usize::from(all.clone().next_back().is_some_and(|last| last <= watermark(index, lateness)));
                     all.filter(|&end| end > watermark(index, lateness))
                         .for_each(|end| windows.entry(end).or_default().push(input));
                 }
