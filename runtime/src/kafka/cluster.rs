@@ -97,6 +97,9 @@ impl Cluster {
         });
         let common = [
             ("client.id", "weir"),
+            // When all brokers are down librdkafka would bootstrap again, and retire the broker
+            // handles that its partitions and coordinators then go on waiting for.
+            ("metadata.recovery.strategy", "none"),
             ("reconnect.backoff.max.ms", "1000"),
             ("socket.nagle.disable", "true"),
             ("enable.metrics.push", "false"),

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::ffi::{CStr, CString};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rdkafka::bindings as rd;
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -20,6 +20,8 @@ use crate::fault::{Fault, Result};
 
 /// Messages taken from librdkafka's queue at a time.
 const TAKE: usize = 1024;
+/// Longer than an open transaction can hold a reader up.
+const STALLED_AFTER: Duration = Duration::from_secs(45);
 
 /// A connection to a cluster, shared by the streams opened on it.
 #[derive(Clone)]
@@ -80,6 +82,7 @@ impl Fetcher {
             partition: partition.clone(),
             position: offset,
             taken: VecDeque::new(),
+            waiting: None,
         })
     }
 }
@@ -100,6 +103,8 @@ pub struct Stream {
     partition: Partition,
     position: i64,
     taken: VecDeque<Message>,
+    /// The position at which it has been waiting for records that are known to exist, and since when.
+    waiting: Option<(i64, Instant)>,
 }
 
 // SAFETY: librdkafka's handles and messages may move between threads; `&mut self` serialises use.
@@ -149,7 +154,20 @@ impl Stream {
         }
         // Serves the client's log and error events, which would otherwise pile up.
         self.connection.consumer.poll(Duration::ZERO);
-        Ok(if self.position >= end { Fetched::Drained } else { Fetched::Waiting })
+        if self.position >= end {
+            return Ok(Fetched::Drained);
+        }
+        let waiting = self.waiting.filter(|&(position, _)| position == self.position);
+        let (_, since) = self.waiting.insert(waiting.unwrap_or_else(|| (self.position, Instant::now())));
+        if end != i64::MAX && since.elapsed() > STALLED_AFTER {
+            return Err(Fault::retry(format!(
+                "{} has given nothing at offset {} for {} s",
+                self.partition,
+                self.position,
+                STALLED_AFTER.as_secs()
+            )));
+        }
+        Ok(Fetched::Waiting)
     }
 
     fn take(&mut self, most: usize, wait: Duration) -> bool {

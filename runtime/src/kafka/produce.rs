@@ -121,8 +121,6 @@ impl Producer {
         match transactional_id {
             Some(id) => {
                 defaults.push(("transaction.timeout.ms", &timeout));
-                // Bootstrapping again retires the broker that a transaction is waiting on, for ever.
-                defaults.push(("metadata.recovery.strategy", "none"));
                 fixed.push(("transactional.id", id));
             }
             None => defaults.push(("message.timeout.ms", &timeout)),

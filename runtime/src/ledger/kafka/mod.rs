@@ -33,7 +33,7 @@ use crate::state::{Changes, MemoryStore, ShardId, Store};
 const CURSOR_EVERY: Duration = Duration::from_secs(2);
 const CURSOR_EVERY_CHANGES: usize = 2000;
 const SHORT_TAIL: usize = 200;
-const REJOIN_AFTER: Duration = Duration::from_secs(60);
+const REJOIN_AFTER: Duration = Duration::from_secs(40);
 const PROBE_EVERY: Duration = Duration::from_secs(3);
 
 /// Where a ledger in Kafka lives. Changing any of it takes a restart.
@@ -288,7 +288,8 @@ impl Ledger for KafkaLedger {
                 self.phase = Phase::Restoring(grant, restore);
                 return Ok(Claim::Pending { restored });
             }
-            _ => self.inboxes.clear(),
+            Phase::Waiting => {}
+            _ => (self.inboxes, self.fetcher) = (BTreeMap::new(), None),
         }
         let Some(grant) = current else {
             if self.member.is_some() && self.unassigned.get_or_insert_with(Instant::now).elapsed() > REJOIN_AFTER {
