@@ -32,8 +32,6 @@ share.coordinator.state.topic.num.partitions=1
 group.initial.rebalance.delay.ms=0
 log.cleaner.dedupe.buffer.size=16777216
 log.index.size.max.bytes=1048576
-# A killed broker may register again only once its old session has run out.
-broker.session.timeout.ms=9000
 broker.heartbeat.interval.ms=500
 $settings
 END
@@ -43,8 +41,28 @@ END
     cluster=$(od -An -N10 -tx1 /dev/urandom | tr -d ' \n')wA
     "${java[@]}" kafka.tools.StorageTool format -t "$cluster" -c "$dir/server.properties" "$@" >"$dir/log" 2>&1 ||
       die "cannot format Kafka's storage: $(tail -n 5 "$dir/log")"
+  else
+    fence_old_broker "$controller" "${java[@]}"
   fi
   launch "${java[@]}" kafka.Kafka "$dir/server.properties"
   await logged "Kafka Server started"
   echo "$broker"
+}
+
+# A restarted node would lead its partitions for a moment, then lose them when its old session runs out.
+# Kafka 4.4 skips the markers of a transaction that commits just then, which hangs for ever. So the
+# controller first runs alone, until that session is over.
+fence_old_broker() {
+  {
+    grep -v '^advertised.listeners=' "$dir/server.properties"
+    printf '%s\n' process.roles=controller "listeners=CONTROLLER://$1" broker.session.timeout.ms=1000
+  } >"$dir/controller.properties"
+  launch "${@:2}" kafka.Kafka "$dir/controller.properties"
+  await logged "Kafka Server started"
+  # There is no such line if the broker was fenced already.
+  local deadline=$((SECONDS + 20))
+  until logged "Fencing broker" || [ $SECONDS -gt $deadline ]; do sleep 0.2; done
+  # The line comes before the record is on disk; a clean shutdown writes it.
+  kill -TERM "$(cut -d' ' -f1 "$dir/pid")"
+  while is_running; do sleep 0.1; done
 }
