@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Column, ColumnBuilder, Timestamp};
 
 /// The size at which a chunk is cut, so that it and a guest's output stay in the L2 cache.
-pub const CHUNK_BYTES: usize = 192 << 10;
+pub const CHUNK_BYTES: usize = 128 << 10;
 
 /// An ordered log that a source reads: a Kafka partition, a file, a receiver's log.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -41,9 +41,16 @@ impl Inputs {
 
     /// Builds a plugin crate, and gives the path of its WASM.
     pub fn build(&mut self, folder: &Path) -> Result<PathBuf> {
+        self.note_sources(folder);
+        let built = authoring::build(folder, None);
+        // Only a build can tell which files outside the crate it uses.
+        self.note_sources(folder);
+        built
+    }
+
+    fn note_sources(&mut self, folder: &Path) {
         for source in authoring::sources(folder) {
             self.sources.entry(source).or_insert_with_key(|source| Stamp::of(source));
         }
-        authoring::build(folder, None)
     }
 }

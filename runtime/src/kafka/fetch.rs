@@ -165,7 +165,8 @@ impl Stream {
                 self.partition,
                 self.position,
                 STALLED_AFTER.as_secs()
-            )));
+            ))
+            .help("if this goes on, look for a transaction that hangs, with `kafka-transactions.sh find-hanging`"));
         }
         Ok(Fetched::Waiting)
     }

@@ -28,7 +28,9 @@ const MASKS: [u128; 16] = {
 
 /// Numbers keys from 0 in the order in which they first come.
 pub struct KeySet {
-    slots: HashTable<(Tag, u32)>,
+    slots: HashTable<u32>,
+    /// By number. Frequent keys come early, so their tags share a few cache lines.
+    tags: Vec<Tag>,
     keys: ColumnBuilder,
     hasher: RandomState,
     /// Random, so that no input can be made to collide.
@@ -39,7 +41,7 @@ impl Default for KeySet {
     fn default() -> Self {
         let hasher = RandomState::default();
         let seed = [hasher.hash_one(0_u8), hasher.hash_one(1_u8)];
-        Self { slots: HashTable::new(), keys: ColumnBuilder::default(), hasher, seed }
+        Self { slots: HashTable::new(), tags: Vec::new(), keys: ColumnBuilder::default(), hasher, seed }
     }
 }
 
@@ -62,7 +64,7 @@ impl KeySet {
     }
 
     pub fn bytes(&self) -> usize {
-        self.keys.bytes() + self.slots.allocation_size()
+        self.keys.bytes() + self.slots.allocation_size() + size_of_val(&self.tags[..])
     }
 
     pub fn get(&self, number: u32) -> Option<&[u8]> {
@@ -85,7 +87,10 @@ impl KeySet {
         let (start, len) = (span as u32 as usize, (span >> 32) as usize);
         let bytes = data.get(start..start + 16).filter(|_| len <= INLINE)?;
         let tag = short_tag(bytes.try_into().ok()?, len);
-        self.slots.find(hash(self.seed, tag), |slot| slot.0[0] == tag[0] && slot.0[1] == tag[1]).map(|slot| slot.1)
+        let same = |&number: &u32| {
+            self.tags.get(number as usize).is_some_and(|own| (own[0] ^ tag[0]) | (own[1] ^ tag[1]) == 0)
+        };
+        self.slots.find(hash(self.seed, tag), same).copied()
     }
 
     fn tag(&self, key: Option<&[u8]>) -> Tag {
@@ -101,8 +106,8 @@ impl KeySet {
     }
 
     fn find_tagged(&self, tag: Tag, key: Option<&[u8]>) -> Option<u32> {
-        let same = |slot: &(Tag, u32)| slot.0 == tag && (tag[1] != LONG || self.get(slot.1) == key);
-        self.slots.find(hash(self.seed, tag), same).map(|slot| slot.1)
+        let same = |&number: &u32| self.tags[number as usize] == tag && (tag[1] != LONG || self.get(number) == key);
+        self.slots.find(hash(self.seed, tag), same).copied()
     }
 
     pub fn find(&self, key: Option<&[u8]>) -> Option<u32> {
@@ -115,7 +120,8 @@ impl KeySet {
         self.find_tagged(tag, key).unwrap_or_else(|| {
             let number = self.keys.len() as u32;
             self.keys.push(key);
-            self.slots.insert_unique(hash(seed, tag), (tag, number), |slot| hash(seed, slot.0));
+            self.tags.push(tag);
+            self.slots.insert_unique(hash(seed, tag), number, |&number| hash(seed, self.tags[number as usize]));
             number
         })
     }

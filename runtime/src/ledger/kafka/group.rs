@@ -87,7 +87,7 @@ impl Member {
         let poll = move || {
             let events = consumer.context();
             while !events.leaving.load(Ordering::Relaxed) {
-                let Some(Err(error)) = consumer.poll(Duration::from_millis(250)) else { continue };
+                let Some(Err(error)) = consumer.poll(Duration::from_millis(100)) else { continue };
                 // The client reconnects by itself, and the engine notices an absent broker anyway.
                 if !matches!(
                     error.rdkafka_error_code(),
