@@ -165,7 +165,7 @@ impl Engine {
         } else {
             let mut flow = Flow::new(setting);
             flow.tick(batch.time);
-            tenure.harvest.add(flow.finish());
+            tenure.harvest.add(flow.finish()?);
             tenure
                 .shards
                 .iter_mut()

@@ -207,6 +207,6 @@ impl Turn<'_> {
                 goes_on
             });
         }
-        Ok(flow.finish())
+        flow.finish()
     }
 }

@@ -46,7 +46,7 @@ pub fn fire_step(
             fire_once(&mut flow, setting.pipeline, index, shard)?;
             budget.spend((flow.bytes() + shard.state.bytes()).saturating_sub(before));
         }
-        Ok(flow.finish())
+        flow.finish()
     })?;
     for (shard, &frontier) in shards.iter_mut().zip(frontiers).filter(|(shard, frontier)| !is_due(shard, **frontier)) {
         if let Some(record) = shard.record.steps.get_mut(&step.id) {

@@ -186,14 +186,15 @@ impl<'a> Flow<'a> {
         self.harvest.outputs.push(Output { sink, shard, time, chunk });
     }
 
-    pub fn finish(mut self) -> Harvest {
-        for (index, (router, rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
+    pub fn finish(mut self) -> Result<Harvest> {
+        for (index, (mut router, mut rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
             let began = Instant::now();
+            router.flush(&mut Guard::new(&self.setting.pipeline.steps[index].step, 0, None, &mut rejects))?;
             self.harvest.blocks.extend(router.finish().into_iter().map(|(shard, block)| (index, shard, block)));
             self.harvest.steps[index].tally = rejects.tally;
             self.harvest.steps[index].busy += began.elapsed();
         }
-        self.harvest
+        Ok(self.harvest)
     }
 }
 

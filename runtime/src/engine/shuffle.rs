@@ -89,7 +89,7 @@ impl Shuffle {
             shard.record.received = shard.unapplied.0.front().map_or(shard.unapplied.1, |(offset, _)| *offset);
         }
         find_near(shards);
-        Ok(flow.finish())
+        flow.finish()
     }
 
     /// Sends off the harvest's blocks.
@@ -117,7 +117,7 @@ impl Shuffle {
                 self.outgoing.push((to, piece));
             }
         }
-        harvest.add(flow.finish());
+        harvest.add(flow.finish()?);
         Ok(())
     }
 

@@ -308,6 +308,17 @@ impl Plugin {
         cells(returned, accumulators.len(), input.len())
     }
 
+    /// Whether it looks at no part of a record, so that its records differ only in their keys.
+    pub fn reads_nothing(&self) -> bool {
+        self.0.description.reads == wire::Parts::empty()
+    }
+
+    /// As [`Self::add`], for a plugin that reads nothing.
+    pub fn add_unread(&self, accumulators: &Column, groups: &[u32], call: Call) -> Result<Cells, Trap> {
+        let params = (call.into(), accumulators.into(), groups, wire::Records::unread(groups.len()));
+        cells(self.call::<wire::Add>(params, call)?, accumulators.len(), groups.len())
+    }
+
     pub fn merge(&self, older: &Column, newer: &Column, call: Call) -> Result<Cells, Trap> {
         full_cells(self.call::<wire::Merge>((call.into(), older.into(), newer.into()), call)?, older.len())
     }

@@ -63,6 +63,23 @@ pub struct Groups<'a> {
     pub ends: &'a [u32],
 }
 
+impl Records<'_> {
+    /// Records of which only the number is passed.
+    pub fn unread(count: usize) -> Self {
+        let none = Column { data: &[], spans: &[] };
+        Self {
+            count: count as u32,
+            keys: none,
+            values: none,
+            headers: none,
+            timestamps: &[],
+            topic: None,
+            partition: 0,
+            offsets: &[],
+        }
+    }
+}
+
 /// The parts of a chunk that a plugin reads.
 pub struct Passed<'a> {
     chunk: &'a Chunk,

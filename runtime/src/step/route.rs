@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::guard::Guard;
 use super::table::Table;
-use super::{By, EventTime, Mark, Operation, Shape, Step};
+use super::{By, EventTime, Mark, OnError, Operation, Shape, Step};
 use crate::batch::{Block, Chunk, ChunkBuilder, Column, FOREVER, Label, Partition, Record, Timestamp, Window, murmur2};
 use crate::fault::Result;
 use crate::state::ShardId;
@@ -97,7 +97,12 @@ impl Router {
             let table =
                 self.tables.entry((Label { version: Some(step.version()), ..label }, chunk.window())).or_default();
             let before = table.bytes();
-            table.add(guard, plugin, &keys, chunk)?;
+            // Only where an error stops the pipeline, since a dead letter must have its record.
+            if plugin.reads_nothing() && step.on_error == OnError::Fail {
+                table.queue(guard, plugin, &keys)?;
+            } else {
+                table.add(guard, plugin, &keys, chunk)?;
+            }
             self.bytes += table.bytes().saturating_sub(before);
             return Ok(());
         }
@@ -121,6 +126,12 @@ impl Router {
             }
         }
         Ok(())
+    }
+
+    /// Adds the records that tables have queued, which must come before `finish`.
+    pub fn flush(&mut self, guard: &mut Guard<'_>) -> Result<()> {
+        let Some(plugin) = guard.step.plugin() else { return Ok(()) };
+        self.tables.values_mut().try_for_each(|table| table.flush(guard, plugin))
     }
 
     /// The blocks, each with the shard that it is for.

@@ -7,9 +7,10 @@ use super::guard::Guard;
 use super::keys::KeySet;
 use crate::batch::{Chunk, ChunkBuilder, Column, ColumnBuilder, Record};
 use crate::fault::{Result, quoted};
-use crate::plugin::{Cells, Plugin, RowError};
+use crate::plugin::{Call, Cells, Plugin, RowError};
 
 const UNSEEN: u32 = u32::MAX;
+const QUEUED_ROWS: usize = 256 << 10;
 
 /// A key whose accumulator is null counts as absent.
 #[derive(Default)]
@@ -19,11 +20,15 @@ pub struct Table {
     panes: Vec<i64>,
     /// Scratch for `add`: each key's place among those of one call. [`UNSEEN`] between calls.
     places: Vec<u32>,
+    /// The key numbers of records that `queue` has yet to add.
+    queued: Vec<u32>,
+    /// The batch and window that they came in.
+    queued_in: Option<Call>,
 }
 
 impl Table {
     pub fn bytes(&self) -> usize {
-        self.keys.bytes() + self.accumulators.bytes() + 12 * self.panes.len()
+        self.keys.bytes() + self.accumulators.bytes() + 12 * self.panes.len() + 4 * self.queued.capacity()
     }
 
     fn number_all(&mut self, keys: &Column) -> Vec<u32> {
@@ -65,6 +70,50 @@ impl Table {
                 .iter()
                 .try_for_each(|error| guard.reject(records, rows.start + error.row as usize, &error.message))?;
         }
+        Ok(())
+    }
+
+    /// As `add`, for a plugin that reads no part of a record. Such records are only their key's
+    /// number, so many chunks of them can share one trip of the accumulators into the guest.
+    /// `flush` must follow.
+    pub fn queue(&mut self, guard: &mut Guard<'_>, plugin: &Plugin, keys: &Column) -> Result<()> {
+        let numbers = self.number_all(keys);
+        self.queued.extend(numbers);
+        self.queued_in = Some(guard.call);
+        if self.queued.len() >= QUEUED_ROWS { self.flush(guard, plugin) } else { Ok(()) }
+    }
+
+    /// Adds what is queued. An error can only be the accumulator's, so it names the key.
+    pub fn flush(&mut self, guard: &mut Guard<'_>, plugin: &Plugin) -> Result<()> {
+        let Some(call) = self.queued_in.take() else { return Ok(()) };
+        guard.call = call;
+        let mut queued = std::mem::take(&mut self.queued);
+        self.places.resize(self.keys.len(), UNSEEN);
+        let mut parts = guard.parts(queued.len(), queued.len());
+        while let Some((rows, call)) = parts.next() {
+            let numbers = &queued[rows.clone()];
+            // With many rows for each key, passing every accumulator is cheaper than picking.
+            let renumbered = (numbers.len() < 4 * self.keys.len()).then(|| self.renumber(numbers));
+            let (groups, touched) = match &renumbered {
+                Some((groups, touched)) => (&groups[..], touched),
+                None => (numbers, &(0..self.keys.len() as u32).collect()),
+            };
+            let errors = match plugin.add_unread(&self.pick(touched.iter().copied()), groups, call) {
+                Ok(Cells { cells, errors }) => {
+                    touched
+                        .iter()
+                        .zip(cells.iter())
+                        .for_each(|(&number, cell)| self.accumulators.set(number as usize, cell));
+                    errors
+                }
+                Err(trap) => parts.blame(&rows, trap),
+            };
+            errors.iter().try_for_each(|error| {
+                guard.reject_key(self.keys.get(numbers[error.row as usize]), None, &error.message)
+            })?;
+        }
+        queued.clear();
+        self.queued = queued;
         Ok(())
     }
 
