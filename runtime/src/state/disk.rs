@@ -11,7 +11,7 @@ use super::{Changes, Page, Store};
 use crate::fault::{Fault, Next, Result};
 
 /// Small, so that memory is flat and a restart replays little of the journal.
-const MEMTABLE_BYTES: u64 = 8 << 20;
+const MEMTABLE_BYTES: u64 = 4 << 20;
 /// The least that fjall accepts.
 const JOURNAL_BYTES: u64 = 64 << 20;
 
