@@ -15,7 +15,13 @@ impl Update for Plugin {
     /// Raise the version, and write `migrate`, when stored state no longer means the same.
     const STATE: Schema = Schema::new("CRATE_NAME", 1);
 
-    fn update(&self, key: Option<&[u8]>, values: Records<'_>, state: Option<Visitor>, out: &mut Output) -> Result<Option<Visitor>> {
+    fn update(
+        &self,
+        key: Option<&[u8]>,
+        values: Records<'_>,
+        state: Option<Visitor>,
+        out: &mut Output,
+    ) -> Result<Option<Visitor>> {
         let mut visitor = state.unwrap_or_default();
         visitor.visits += values.len();
         out.emit(key, visitor.visits);
