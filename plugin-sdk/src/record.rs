@@ -53,10 +53,12 @@ pub(crate) struct Input<'a> {
 }
 
 impl Input<'_> {
+    #[inline]
     pub fn all(&self) -> Records<'_> {
         Records { input: self, rows: 0..self.records.count as usize }
     }
 
+    #[inline]
     pub fn group(&self, ends: &[u32], key: usize) -> Records<'_> {
         Records { input: self, rows: key.checked_sub(1).map_or(0, |before| ends[before] as usize)..ends[key] as usize }
     }
@@ -107,6 +109,11 @@ impl<'a> Record<'a> {
     /// The value's runs of bytes between ASCII white space. A null value has none.
     #[inline(always)]
     pub fn words(self) -> impl Iterator<Item = &'a [u8]> {
+        self.scan_words()
+    }
+
+    #[inline(always)]
+    pub(crate) fn scan_words(self) -> Words<'a> {
         let (padded, len) = self.input.records.values.padded(self.row).unwrap_or_default();
         Words::new(padded, len)
     }
@@ -122,6 +129,7 @@ impl<'a> Record<'a> {
     }
 
     /// Milliseconds since the Unix epoch.
+    #[inline]
     pub fn timestamp(self) -> i64 {
         self.input.records.timestamps.get(self.row).copied().unwrap_or_default()
     }
@@ -143,6 +151,7 @@ impl<'a> Record<'a> {
         self.input.context.window.map(|wire::Window { start, end }| Window { start, end })
     }
 
+    #[inline(always)]
     pub(crate) fn error_row(self) -> usize {
         self.input.first_row + self.row
     }

@@ -139,13 +139,21 @@ pub trait Cogroup: DeserializeOwned + 'static {
     fn cogroup(&self, key: Option<&[u8]>, left: Records<'_>, right: Records<'_>, out: &mut Output) -> Result<()>;
 }
 
+/// Kept apart from the bindings' code, since a small function keeps more in registers.
+#[inline(never)]
 pub fn transform<P: Transform>(plugin: &P, context: &Context, records: &wire::Records) -> wire::Output {
     let (input, mut out) = (Input { context, records, first_row: 0 }, Output::new(Some(records)));
+    let mut parents = Vec::with_capacity(out.expected() + 16);
     for record in input.all() {
-        out.parent = record.error_row() as u32;
+        let parent = record.error_row() as u32;
         out.attempt(record.error_row(), |out| plugin.transform(record, out));
+        // A fixed number of stores is faster than a loop whose length cannot be foreseen.
+        while parents.len() < out.len() {
+            parents.extend_from_slice(&[parent; 16]);
+        }
+        parents.truncate(out.len());
     }
-    out.finish(true)
+    out.finish(parents)
 }
 
 pub fn update<P: Update>(
@@ -169,13 +177,13 @@ pub fn update<P: Update>(
             None => new.push(stored),
         }
     }
-    (new, out.finish(false))
+    (new, out.finish(Vec::new()))
 }
 
 pub fn gather<P: Gather>(plugin: &P, context: &Context, records: &wire::Records) -> wire::Output {
     let (input, mut out) = (Input { context, records, first_row: 0 }, Output::new(Some(records)));
     let failed = records.count > 0 && out.attempt(0, |out| plugin.gather(input.all(), out)).is_none();
-    let mut output = out.finish(false);
+    let mut output = out.finish(Vec::new());
     if let Some(error) = output.errors.pop_if(|_| failed) {
         output.errors = (0..records.count).map(|row| wire::RowError { row, ..error.clone() }).collect();
     }
@@ -198,5 +206,5 @@ pub fn cogroup<P: Cogroup>(
             plugin.cogroup(key, lefts.group(&left.ends, index), rights.group(&right.ends, index), out)
         });
     }
-    out.finish(false)
+    out.finish(Vec::new())
 }

@@ -31,6 +31,7 @@ impl Column {
         self.padded(row).map(|(bytes, len)| &bytes[..len])
     }
 
+    #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = Option<&[u8]>> {
         (0..self.spans.len()).map(|row| self.get(row))
     }

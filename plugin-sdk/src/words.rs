@@ -23,17 +23,49 @@ impl<'a> Words<'a> {
         Self { padded, len, next: 0, edges: 0, carry: 0 }
     }
 
+    /// Moves to the next block, and gives a bit for each of its bytes that is in a word.
+    #[inline(always)]
+    fn advance(&mut self) -> Option<u64> {
+        let left = self.len.checked_sub(self.next)?;
+        let rest = &self.padded[self.next..];
+        let spaces = rest.first_chunk().map_or_else(|| short_spaces(rest), spaces);
+        let inside = !spaces & if left < BLOCK { (1 << left) - 1 } else { u64::MAX };
+        (self.edges, self.carry) = (inside ^ (inside << 1 | self.carry), inside >> (BLOCK - 1));
+        self.next += BLOCK;
+        Some(inside)
+    }
+
     #[inline(always)]
     fn edge(&mut self) -> Option<usize> {
         while self.edges == 0 {
-            let left = self.len.checked_sub(self.next)?;
-            let rest = &self.padded[self.next..];
-            let spaces = rest.first_chunk().map_or_else(|| short_spaces(rest), spaces);
-            let inside = !spaces & if left < BLOCK { (1 << left) - 1 } else { u64::MAX };
-            (self.edges, self.carry) = (inside ^ (inside << 1 | self.carry), inside >> (BLOCK - 1));
-            self.next += BLOCK;
+            self.advance()?;
         }
         Some(self.take_edge())
+    }
+
+    /// Appends a span for each word, counting from `start`. It writes eight at a time and cuts off
+    /// those too many, which is cheaper than a branch for each word.
+    #[inline(never)]
+    pub fn push_spans(mut self, start: usize, spans: &mut Vec<u64>) {
+        let mut is_in_word = false;
+        while let Some(inside) = self.advance() {
+            let (mut starts, mut ends) = (self.edges & inside, self.edges & !inside);
+            if let Some(last) = spans.last_mut().filter(|_| is_in_word) {
+                *last += u64::from(ends.trailing_zeros()) << 32;
+                ends &= ends.wrapping_sub(1);
+            }
+            let (block, count) = ((start + self.next - BLOCK) as u64, spans.len() + starts.count_ones() as usize);
+            while starts != 0 {
+                spans.extend([(); 8].map(|()| {
+                    // A word that goes on into the next block has its end at 64 for now.
+                    let (from, to) = (u64::from(starts.trailing_zeros()), u64::from(ends.trailing_zeros()));
+                    (starts, ends) = (starts & starts.wrapping_sub(1), ends & ends.wrapping_sub(1));
+                    (block + from) | to.wrapping_sub(from) << 32
+                }));
+            }
+            spans.truncate(count);
+            is_in_word = self.carry == 1;
+        }
     }
 
     #[inline(always)]
@@ -93,6 +125,10 @@ mod tests {
         for (start, len) in (0..400).step_by(7).flat_map(|start| (0..200).map(move |len| (start, len))) {
             let expected = text[start..start + len].split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
             assert!(super::Words::new(&text[start..], len).eq(expected.clone()), "{start}+{len}");
+            let mut spans = vec![0];
+            super::Words::new(&text[start..], len).push_spans(start, &mut spans);
+            let word = |&span: &u64| &text[span as u32 as usize..][..(span >> 32) as usize];
+            assert!(spans[0] == 0 && spans[1..].iter().map(word).eq(expected.clone()), "{start}+{len}, as spans");
             assert!(super::Words::new(&text[start..start + len], len).eq(expected), "{start}+{len}, unpadded");
         }
     }

@@ -37,16 +37,19 @@ $settings
 END
   local java=(java "${jvm[@]}" -cp "$lib/*")
   if [ ! -e "$dir/data/meta.properties" ]; then
-    local cluster
-    cluster=$(od -An -N10 -tx1 /dev/urandom | tr -d ' \n')wA
-    "${java[@]}" kafka.tools.StorageTool format -t "$cluster" -c "$dir/server.properties" "$@" >"$dir/log" 2>&1 ||
-      die "cannot format Kafka's storage: $(tail -n 5 "$dir/log")"
+    format "$(od -An -N10 -tx1 /dev/urandom | tr -d ' \n')wA" "$@"
   else
     fence_old_broker "$controller" "${java[@]}"
   fi
   launch "${java[@]}" kafka.Kafka "$dir/server.properties"
   await logged "Kafka Server started"
   echo "$broker"
+}
+
+# format CLUSTER_ID [OPTION...]
+format() {
+  java "${jvm[@]}" -cp "$lib/*" kafka.tools.StorageTool format -t "$1" -c "$dir/server.properties" "${@:2}" >"$dir/log" 2>&1 ||
+    die "cannot format Kafka's storage: $(tail -n 5 "$dir/log")"
 }
 
 # A restarted node would lead its partitions for a moment, then lose them when its old session runs out.

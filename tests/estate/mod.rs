@@ -6,6 +6,7 @@ mod examples;
 mod hbase;
 mod logs;
 mod lost;
+mod readers;
 mod redis;
 mod security;
 mod sinks;

@@ -39,7 +39,8 @@ fn each_kind_of_security_works_and_wrong_credentials_stop() {
     let right = mechanisms.map(|mechanism| ("sasl", sasl(mechanism, "weir-secret")));
     for (listener, properties) in [("tls", tls.clone()), ("mtls", mutual)].into_iter().chain(right) {
         let out = kafka.topic("out", 1);
-        assert!(!job(listener, &properties, &out).run().stderr.contains("weir-secret"));
+        let log = job(listener, &properties, &out).run().stderr.clone();
+        assert!(!log.contains("weir-secret") && !log.contains("librdkafka"), "the direct client gave way: {log}");
         assert_eq!(kafka.read(&out).iter().map(Record::value).collect::<Vec<_>>(), ["0", "1", "2"], "{properties}");
     }
 

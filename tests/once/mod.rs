@@ -5,6 +5,7 @@ mod crashes;
 mod delivery;
 mod folder;
 mod instances;
+mod leaders;
 mod limits;
 mod proxy;
 mod rights;
@@ -12,7 +13,24 @@ mod rules;
 mod topics;
 mod transactions;
 
+use std::io::Write;
+use std::net::TcpStream;
 use std::path::Path;
+
+use kafka_protocol::messages::{ApiKey, RequestHeader, ResponseHeader};
+use kafka_protocol::protocol::{Decodable, Encodable};
+
+/// Sends the broker a request for which librdkafka has no call.
+fn ask<R: Decodable>(kafka: &weir_tests::Kafka, key: ApiKey, version: i16, request: &impl Encodable) -> R {
+    let header = RequestHeader::default().with_request_api_key(key as i16).with_request_api_version(version);
+    let (mut frame, mut broker) = (Vec::new(), TcpStream::connect(kafka.address()).unwrap());
+    header.encode(&mut frame, key.request_header_version(version)).unwrap();
+    request.encode(&mut frame, version).unwrap();
+    broker.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat()).unwrap();
+    let reply = &mut &proxy::read_frame(&broker).unwrap()[4..];
+    ResponseHeader::decode(reply, key.response_header_version(version)).unwrap();
+    R::decode(reply, version).unwrap()
+}
 
 /// Keeps a folder as it is now, to put it back or damage it later.
 fn copy_folder(from: &Path, to: &Path) {

@@ -91,7 +91,7 @@ fn relay(mut client: &TcpStream, broker: &str, plan: &Mutex<Plan>) -> io::Result
     }
 }
 
-fn read_frame(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
+pub fn read_frame(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;
     let mut frame = length.to_vec();

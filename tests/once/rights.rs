@@ -1,11 +1,7 @@
 //! A broker whose access rules forbid what the Kafka ledger needs.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-
 use kafka_protocol::messages::create_acls_request::AclCreation;
-use kafka_protocol::messages::{ApiKey, CreateAclsRequest, CreateAclsResponse, RequestHeader};
-use kafka_protocol::protocol::{Decodable, Encodable};
+use kafka_protocol::messages::{ApiKey, CreateAclsRequest, CreateAclsResponse};
 use weir_tests::{Kafka, unique};
 
 use crate::job::{AUDITED, Job, SHARDS, Spec};
@@ -30,17 +26,7 @@ fn forbid(kafka: &Kafka, operation: i8, resource: i8, pattern: i8, name: &'stati
         rule.with_operation(operation).with_permission_type(permission)
     };
     let request = CreateAclsRequest::default().with_creations([(ALLOW, ALL), (DENY, operation)].map(rule).into());
-    let mut frame = Vec::new();
-    let header = RequestHeader::default().with_request_api_key(ApiKey::CreateAcls as i16).with_request_api_version(1);
-    header.encode(&mut frame, 1).unwrap();
-    request.encode(&mut frame, 1).unwrap();
-    let mut broker = TcpStream::connect(kafka.address()).unwrap();
-    broker.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat()).unwrap();
-    let mut length = [0; 4];
-    broker.read_exact(&mut length).unwrap();
-    let mut reply = vec![0; u32::from_be_bytes(length) as usize];
-    broker.read_exact(&mut reply).unwrap();
-    let reply = CreateAclsResponse::decode(&mut &reply[4..], 1).unwrap();
+    let reply: CreateAclsResponse = super::ask(kafka, ApiKey::CreateAcls, 1, &request);
     assert!(reply.results.iter().all(|result| result.error_code == 0), "{reply:?}");
 }
 

@@ -43,15 +43,42 @@ fn audit_all(jobs: &[(Job, Running)]) {
 fn a_commit_whose_outcome_is_unknown_is_read_back() {
     let broker = Proxied::start("");
     let jobs = running_jobs(&broker.kafka, "");
-    for mishap in [Mishap::ReplyLost, Mishap::RequestLost] {
-        wait_retries(&jobs, || {
+    read_back_unknown_commits(&broker, &jobs, &[Mishap::ReplyLost, Mishap::RequestLost]);
+}
+
+fn read_back_unknown_commits(broker: &Proxied, jobs: &[(Job, Running)], mishaps: &[Mishap]) {
+    for &mishap in mishaps {
+        wait_retries(jobs, || {
             broker.spoil(ApiKey::EndTxn, mishap);
             jobs.iter().for_each(|(job, _)| job.feed(40));
         });
         assert!(broker.spoiled() > 0);
         broker.mend();
+        audit_all(jobs);
+    }
+}
+
+#[test]
+fn a_batch_whose_reply_is_lost_is_sent_again_and_lands_once() {
+    let broker = Proxied::start("");
+    let jobs = running_jobs(&broker.kafka, "");
+    for request in [ApiKey::Produce, ApiKey::Fetch] {
+        // The test's own records go through the proxy too, so they go first.
+        jobs.iter().for_each(|(_, weir)| weir.signal(libc::SIGSTOP));
+        jobs.iter().for_each(|(job, _)| job.feed(40));
+        broker.spoil(request, Mishap::ReplyLost);
+        jobs.iter().for_each(|(_, weir)| weir.signal(libc::SIGCONT));
+        jobs[0].1.wait_until("some lost replies", || broker.spoiled() >= 6);
+        broker.mend();
         audit_all(&jobs);
     }
+}
+
+#[test]
+fn librdkafka_keeps_the_guarantee_too() {
+    let broker = Proxied::start("");
+    let jobs = running_jobs(&broker.kafka, "reader: rdkafka");
+    read_back_unknown_commits(&broker, &jobs, &[Mishap::ReplyLost]);
 }
 
 #[test]
@@ -142,4 +169,19 @@ fn a_long_restore_shows_progress_and_keeps_its_membership() {
     job.settle(&weir);
     assert_undisturbed(weir);
     job.audit();
+}
+
+#[test]
+fn a_restore_shows_a_bar_on_a_terminal() {
+    let (broker, terminal) = (Proxied::start(""), weir_tests::Terminal::open());
+    let job = Job::on(&broker.kafka, &unique("job"), 4, AUDITED);
+    job.feed(40);
+    job.run_to_end();
+    job.wipe_cache();
+    broker.spoil(ApiKey::Fetch, Mishap::Delayed(Duration::from_secs(3)));
+    let weir = job.launch().env("TERM", "xterm").with(|command| command.stderr(terminal.device())).spawn();
+    terminal.wait("] 0% restoring state");
+    broker.mend();
+    terminal.wait("owns shards");
+    weir.stop();
 }

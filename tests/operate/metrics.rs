@@ -49,6 +49,21 @@ fn metrics_count_what_happened_and_promtool_accepts_them() {
 }
 
 #[test]
+fn a_plugin_s_own_counters_are_metrics() {
+    let project = ranking("chatter on\nquiet\nchatter on\n");
+    project.write("tag.wasm", crate::plugins::guests::tag(1));
+    project.write(
+        "p.yaml",
+        "name: p\nsources: [file: {path: in.txt}]\nsteps: [{id: tag, transform: tag.wasm}]\nsinks: [console: {}]",
+    );
+    let served = Served::start(&project);
+    let is_counted = |text: &String| sum(text, "plugin_events_total", "step=\"tag\",name=\"chattered\"") == Some(4.0);
+    promtool_accepts(
+        served.weir.wait_for("the counter", || Some(served.ask("GET /metrics", &[]).body).filter(is_counted)),
+    );
+}
+
+#[test]
 fn event_time_has_a_watermark_and_counts_late_records() {
     let (kafka, name) = (Kafka::shared(), unique("late"));
     let (project, topic) = (kafka.project(), kafka.topic("in", 1));

@@ -3,7 +3,7 @@
 mod authoring;
 mod churn;
 mod errors;
-mod guests;
+pub mod guests;
 mod live;
 mod portable;
 mod reloading;

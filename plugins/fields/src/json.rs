@@ -8,6 +8,8 @@ use std::ops::Range;
 
 use weir_sdk::prelude::*;
 
+use crate::block;
+
 const DEEPEST: usize = 128;
 
 /// The paths that the templates name, as a tree. Node 0 is the whole value.
@@ -21,9 +23,9 @@ struct Node {
     children: Vec<(String, usize)>,
 }
 
-/// Where each node's value lies; empty if it is missing.
+/// Where each node's value lies, which is empty if it is missing, and whether it is a string with escapes.
 #[derive(Default)]
-pub struct Found(Vec<Range<usize>>);
+pub struct Found(Vec<(Range<usize>, bool)>);
 
 impl Paths {
     pub fn new() -> Self {
@@ -33,7 +35,7 @@ impl Paths {
     /// Gives the node of a path such as `user.id`.
     pub fn add(&mut self, path: &str) -> usize {
         let node = path.split('.').fold(0, |parent, name| {
-            self.child(parent, |own| own == name).unwrap_or_else(|| {
+            child(&self.0[parent].children, |own| own == name).unwrap_or_else(|| {
                 let node = self.0.len();
                 self.0[parent].children.push((name.to_owned(), node));
                 self.0.push(Node { parent, ..Node::default() });
@@ -45,186 +47,207 @@ impl Paths {
     }
 
     #[inline(always)]
-    fn child(&self, parent: usize, is_it: impl Fn(&str) -> bool) -> Option<usize> {
-        self.0[parent].children.iter().find(|(name, _)| is_it(name)).map(|&(_, node)| node)
+    pub fn scan(&self, text: &[u8], Found(found): &mut Found) -> Result<()> {
+        found.resize(self.0.len(), (0..0, false));
+        found.iter_mut().for_each(|(range, _)| range.end = 0);
+        match (Scan { paths: self, found }).value(text, 0, Some(0), 0) {
+            Some(end) if next(text, end).is_none() => Ok(()),
+            _ => Err(complaint(text)),
+        }
     }
 
-    pub fn scan(&self, text: &[u8], Found(found): &mut Found) -> Result<()> {
-        found.clear();
-        found.resize(self.0.len(), 0..0);
-        let mut scan = Scan { text, at: 0, paths: self, found };
-        match scan.value(Some(0), 0) {
-            Some(()) if scan.peek().is_none() => Ok(()),
-            _ => match weir_sdk::serde_json::from_slice::<serde::de::IgnoredAny>(text) {
-                Err(error) => bail!("the value is not JSON: {error}"),
-                Ok(_) => bail!("the value's JSON is nested over {DEEPEST} deep"),
-            },
-        }
+    /// Where a node's value lies, as written, and whether it has escapes.
+    #[inline(always)]
+    fn place(&self, Found(found): &Found, node: usize) -> Option<(Range<usize>, bool)> {
+        // Of two members with one name the last counts, so what was found in the first does not.
+        let mut above = std::iter::successors(Some(node), |&node| (node != 0).then(|| self.0[node].parent));
+        let own = &found[node];
+        (!own.0.is_empty() && above.all(|above| found[above].0.start <= own.0.start)).then(|| own.clone())
+    }
+
+    /// A field that is a plain slice of the text.
+    #[inline(always)]
+    pub fn plain(&self, text: &[u8], found: &Found, node: usize) -> Option<Range<usize>> {
+        let (range, _) = self.place(found, node).filter(|(_, has_escapes)| !has_escapes)?;
+        Some(if text[range.start] == b'"' { range.start + 1..range.end - 1 } else { range })
     }
 
     /// A string gives its text; anything else gives its JSON, as written.
-    #[inline(always)]
-    pub fn get<'a>(&self, text: &'a [u8], Found(found): &Found, node: usize) -> Result<Cow<'a, [u8]>> {
-        // Of two members with one name the last counts, so what was found in the first does not.
-        let mut above = std::iter::successors(Some(node), |&node| (node != 0).then(|| self.0[node].parent));
-        match &text[found[node].clone()] {
-            json if json.is_empty() || above.any(|above| found[above].start > found[node].start) => {
-                bail!("no field `{}` in the value", self.0[node].path)
-            }
-            json @ [b'"', ..] => unquote(json),
-            json => Ok(Cow::Borrowed(json)),
+    pub fn get<'a>(&self, text: &'a [u8], found: &Found, node: usize) -> Result<Cow<'a, [u8]>> {
+        match (self.plain(text, found, node), self.place(found, node)) {
+            (Some(plain), _) => Ok(Cow::Borrowed(&text[plain])),
+            (None, Some((escaped, _))) => unescape(&text[escaped]).map(|text| Cow::Owned(text.into_bytes())),
+            (None, None) => bail!("no field `{}` in the value", self.0[node].path),
         }
     }
 }
 
-fn unquote(string: &[u8]) -> Result<Cow<'_, [u8]>> {
-    if memchr::memchr(b'\\', string).is_none() {
-        return Ok(Cow::Borrowed(&string[1..string.len() - 1]));
-    }
-    let text = weir_sdk::serde_json::from_slice::<String>(string);
-    Ok(Cow::Owned(text.map_err(|error| Error::new(format!("the value is not JSON: {error}")))?.into_bytes()))
+#[cold]
+fn complaint(text: &[u8]) -> Error {
+    Error::new(match weir_sdk::serde_json::from_slice::<serde::de::IgnoredAny>(text) {
+        Err(error) => format!("the value is not JSON: {error}"),
+        Ok(_) => format!("the value's JSON is nested over {DEEPEST} deep"),
+    })
 }
 
-/// Each method passes over one piece of JSON, or gives `None` if that is not there.
+#[cold]
+fn unescape(string: &[u8]) -> Result<String> {
+    weir_sdk::serde_json::from_slice(string).map_err(|error| Error::new(format!("the value is not JSON: {error}")))
+}
+
+#[inline(always)]
+fn child(children: &[(String, usize)], is_it: impl Fn(&str) -> bool) -> Option<usize> {
+    children.iter().find(|(name, _)| is_it(name)).map(|&(_, node)| node)
+}
+
+/// Each function from here on passes over one piece of JSON that starts at `at`, and gives its end;
+/// or `None` if that is not there. Places are arguments, not fields, so that they stay in registers.
 struct Scan<'a> {
-    text: &'a [u8],
-    at: usize,
     paths: &'a Paths,
-    found: &'a mut [Range<usize>],
+    found: &'a mut [(Range<usize>, bool)],
 }
 
 impl Scan<'_> {
-    /// The next byte that is not white space.
     #[inline(always)]
-    fn peek(&mut self) -> Option<u8> {
-        let mut byte = *self.text.get(self.at)?;
-        if byte <= b' ' {
-            while matches!(byte, b' ' | b'\t' | b'\n' | b'\r') {
-                self.at += 1;
-                byte = *self.text.get(self.at)?;
-            }
-        }
-        Some(byte)
-    }
-
-    #[inline(always)]
-    fn eat(&mut self, wanted: impl Fn(u8) -> bool) -> bool {
-        let is_next = self.text.get(self.at).is_some_and(|&byte| wanted(byte));
-        self.at += usize::from(is_next);
-        is_next
-    }
-
-    #[inline(always)]
-    fn mark(&mut self, mark: u8) -> Option<()> {
-        (self.peek()? == mark).then(|| self.at += 1)
-    }
-
-    #[inline(always)]
-    fn value(&mut self, node: Option<usize>, depth: usize) -> Option<()> {
-        let (first, start) = (self.peek()?, self.at);
-        match first {
-            b'"' => self.string().map(drop)?,
-            b'-' | b'0'..=b'9' => self.number()?,
-            b'{' | b'[' => self.children(first, node, depth + 1)?,
-            _ => {
-                self.at +=
-                    ["true", "false", "null"].iter().find(|word| self.text[start..].starts_with(word.as_bytes()))?.len()
-            }
-        }
+    fn value(&mut self, text: &[u8], at: usize, node: Option<usize>, depth: usize) -> Option<usize> {
+        let (first, start) = next(text, at)?;
+        let (end, has_escapes) = match first {
+            b'"' => string(text, start)?,
+            b'-' | b'0'..=b'9' => (number(text, start)?, false),
+            b'{' => (self.object(text, start, node, depth + 1)?, false),
+            b'[' => (self.array(text, start, node, depth + 1)?, false),
+            _ => match text[start..] {
+                [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => (start + 4, false),
+                [b'f', b'a', b'l', b's', b'e', ..] => (start + 5, false),
+                _ => return None,
+            },
+        };
         if let Some(node) = node {
-            self.found[node] = start..self.at;
+            self.found[node] = (start..end, has_escapes);
         }
-        Some(())
+        Some(end)
     }
 
-    fn children(&mut self, opening: u8, node: Option<usize>, depth: usize) -> Option<()> {
-        let closing = if opening == b'{' { b'}' } else { b']' };
-        if depth > DEEPEST {
-            return None;
-        }
-        self.at += 1;
-        if self.mark(closing).is_some() {
-            return Some(());
-        }
-        for index in 0_usize.. {
-            let child = match opening {
-                b'{' => self.name(node)?,
-                _ => node.and_then(|node| self.paths.child(node, |name| name.parse() == Ok(index))),
-            };
-            self.value(child, depth)?;
-            if self.mark(b',').is_none() {
-                break;
-            }
-        }
-        self.mark(closing)
+    fn object(&mut self, text: &[u8], at: usize, node: Option<usize>, depth: usize) -> Option<usize> {
+        let children = node.map_or(&[][..], |node| &self.paths.0[node].children);
+        items(
+            text,
+            at,
+            b'}',
+            depth,
+            #[inline(always)]
+            |at| {
+                let (b'"', start) = next(text, at)? else { return None };
+                let (end, has_escapes) = string(text, start)?;
+                let (b':', colon) = next(text, end)? else { return None };
+                let node = if has_escapes {
+                    unescape(&text[start..end]).ok().and_then(|name| child(children, |own| own == name))
+                } else {
+                    let len = end - start - 2;
+                    child(children, |own| own.len() == len && own.bytes().eq(text[start + 1..end - 1].iter().copied()))
+                };
+                self.value(text, colon + 1, node, depth)
+            },
+        )
     }
 
-    /// A member's name and its colon. Gives the member's node, if it has one.
-    #[inline(always)]
-    fn name(&mut self, parent: Option<usize>) -> Option<Option<usize>> {
-        let start = (self.peek()? == b'"').then_some(self.at)?;
-        let has_escapes = self.string()?;
-        let quoted = &self.text[start..self.at];
-        self.mark(b':')?;
-        let child = |name: &[u8]| self.paths.child(parent?, |own| own.as_bytes() == name);
-        Some(if has_escapes {
-            unquote(quoted).ok().and_then(|name| child(&name))
-        } else {
-            child(&quoted[1..quoted.len() - 1])
+    fn array(&mut self, text: &[u8], at: usize, node: Option<usize>, depth: usize) -> Option<usize> {
+        let (children, mut indices) = (node.map_or(&[][..], |node| &self.paths.0[node].children), 0_usize..);
+        items(text, at, b']', depth, |at| {
+            let index = indices.next();
+            self.value(text, at, child(children, |own| own.parse().ok() == index), depth)
         })
     }
+}
 
-    /// Says whether the string has escapes.
-    #[inline(always)]
-    fn string(&mut self) -> Option<bool> {
-        const ONES: u64 = u64::MAX / 255;
-        let mut has_escapes = false;
-        self.at += 1;
-        loop {
-            if let Some(&bytes) = self.text[self.at..].first_chunk() {
-                // The lowest bit that is set marks the first quote, backslash or control character.
-                let bytes = u64::from_le_bytes(bytes);
-                let below = |bytes: u64, limit: u64| bytes.wrapping_sub(ONES * limit) & !bytes & (ONES << 7);
-                let stops = below(bytes ^ (ONES * 0x22), 1) | below(bytes ^ (ONES * 0x5c), 1) | below(bytes, 0x20);
-                self.at += stops.trailing_zeros() as usize / 8;
-                if stops == 0 {
-                    continue;
-                }
-            }
-            let length = match self.text[self.at..] {
-                [b'"', ..] => break,
-                [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-                [b'\\', b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(u8::is_ascii_hexdigit) => 6,
-                [] | [b'\\' | ..0x20, ..] => return None,
-                _ => 1,
-            };
-            (self.at, has_escapes) = (self.at + length, has_escapes || length > 1);
-        }
-        self.at += 1;
-        Some(has_escapes)
+/// An opening bracket, items with commas between them, and `closing`.
+#[inline(always)]
+fn items(
+    text: &[u8],
+    mut at: usize,
+    closing: u8,
+    depth: usize,
+    mut item: impl FnMut(usize) -> Option<usize>,
+) -> Option<usize> {
+    let (first, start) = next(text, at + 1).filter(|_| depth <= DEEPEST)?;
+    if first == closing {
+        return Some(start + 1);
     }
+    loop {
+        match next(text, item(at + 1)?)? {
+            (b',', comma) => at = comma,
+            (mark, end) => return (mark == closing).then_some(end + 1),
+        }
+    }
+}
 
-    #[inline(always)]
-    fn digits(&mut self) -> Option<()> {
-        let digits = self.text[self.at..].iter().take_while(|byte| byte.is_ascii_digit()).count();
-        (digits > 0).then(|| self.at += digits)
+/// The next byte that is not white space, and its place.
+#[inline(always)]
+fn next(text: &[u8], mut at: usize) -> Option<(u8, usize)> {
+    let mut byte = *text.get(at)?;
+    if byte <= b' ' {
+        while matches!(byte, b' ' | b'\t' | b'\n' | b'\r') {
+            at += 1;
+            byte = *text.get(at)?;
+        }
     }
+    Some((byte, at))
+}
 
-    #[inline(always)]
-    fn number(&mut self) -> Option<()> {
-        self.eat(|byte| byte == b'-');
-        if !self.eat(|byte| byte == b'0') {
-            self.digits()?;
-        }
-        if self.eat(|byte| byte == b'.') {
-            self.digits()?;
-        }
-        if self.eat(|byte| matches!(byte, b'e' | b'E')) {
-            self.eat(|byte| matches!(byte, b'+' | b'-'));
-            self.digits()?;
-        }
-        Some(())
+/// Also says whether the string has escapes.
+#[inline(always)]
+fn string(text: &[u8], at: usize) -> Option<(usize, bool)> {
+    // Most are short and plain, and so need no loop.
+    if let Some(block) = text[at + 1..].first_chunk()
+        && let stop @ ..block::LEN = block::string_stops(block).trailing_zeros() as usize
+        && block[stop] == b'"'
+    {
+        return Some((at + stop + 2, false));
     }
+    any_string(text, at + 1)
+}
+
+#[inline(always)]
+fn any_string(text: &[u8], mut at: usize) -> Option<(usize, bool)> {
+    let mut has_escapes = false;
+    loop {
+        // Near the end, the block starts before `at`.
+        let start = at.min(text.len().saturating_sub(block::LEN));
+        if let Some(block) = text[start..].first_chunk() {
+            let stops = (block::string_stops(block) | 1 << block::LEN) >> (at - start);
+            at += stops.trailing_zeros() as usize;
+        }
+        let length = match text[at..] {
+            [b'"', ..] => return Some((at + 1, has_escapes)),
+            [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
+            [b'\\', b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(u8::is_ascii_hexdigit) => 6,
+            [] | [b'\\' | ..0x20, ..] => return None,
+            _ => 1,
+        };
+        (at, has_escapes) = (at + length, has_escapes || length > 1);
+    }
+}
+
+#[inline(always)]
+fn digits(text: &[u8], at: usize) -> Option<usize> {
+    let mut end = at + text[at..].first_chunk().map_or(0, |block| block::digits(block).trailing_ones() as usize);
+    while text.get(end).is_some_and(u8::is_ascii_digit) {
+        end += 1;
+    }
+    (end > at).then_some(end)
+}
+
+#[inline(always)]
+fn number(text: &[u8], mut at: usize) -> Option<usize> {
+    at += usize::from(text[at] == b'-');
+    at = if text.get(at) == Some(&b'0') { at + 1 } else { digits(text, at)? };
+    if text.get(at) == Some(&b'.') {
+        at = digits(text, at + 1)?;
+    }
+    if matches!(text.get(at), Some(b'e' | b'E')) {
+        at = digits(text, at + 1 + usize::from(matches!(text.get(at + 1), Some(b'+' | b'-'))))?;
+    }
+    Some(at)
 }
 
 #[cfg(test)]

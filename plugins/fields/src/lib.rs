@@ -1,16 +1,18 @@
 //! Parses each value into fields, and builds a key, a value and a timestamp from templates.
 
+mod block;
 mod json;
 mod split;
 mod template;
 mod time;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use weir_sdk::prelude::*;
 
 use self::split::Splitter;
-use self::template::{Field, Template};
+use self::template::{Parsed, Template};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,6 +29,9 @@ struct Config {
     /// The unit of a `timestamp` that is a number.
     #[serde(default)]
     timestamp_unit: time::Unit,
+    /// Templates, each with the text that it must give. Any other record is dropped.
+    #[serde(default)]
+    keep_if: BTreeMap<String, Value>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +42,7 @@ struct Fields {
     paths: json::Paths,
     /// For the key, the value and the timestamp.
     templates: [Option<Template>; 3],
+    conditions: Vec<(Template, String)>,
     unit: time::Unit,
     /// Kept only so that no record allocates.
     scratch: RefCell<(split::Row, json::Found, [Vec<u8>; 3])>,
@@ -64,9 +70,17 @@ impl TryFrom<Config> for Fields {
         };
         let templates =
             [parse("key", config.key)?, parse("value", config.value)?, parse("timestamp", config.timestamp)?];
-        let needed = templates.iter().flatten().map(Template::columns).max().unwrap_or(0);
+        let condition = |(template, wanted): (String, Value)| {
+            let template = Template::parse(template.into(), config.json.then_some(&mut paths));
+            template
+                .and_then(|template| Ok((template, template::text(wanted)?)))
+                .map_err(|why| format!("in `keep_if`: {why}"))
+        };
+        let conditions = config.keep_if.into_iter().map(condition).collect::<Result<Vec<_>, _>>()?;
+        let all = templates.iter().flatten().chain(conditions.iter().map(|(template, _)| template));
+        let needed = all.map(Template::columns).max().unwrap_or(0);
         let splitter = separator.map(|separator| Splitter::new(separator, config.csv, needed));
-        Ok(Self { splitter, paths, templates, unit: config.timestamp_unit, scratch: RefCell::default() })
+        Ok(Self { splitter, paths, templates, conditions, unit: config.timestamp_unit, scratch: RefCell::default() })
     }
 }
 
@@ -80,17 +94,16 @@ impl Transform for Fields {
             Some(splitter) => splitter.split(text, row)?,
             None => self.paths.scan(text, found)?,
         }
-        let field = |field: &Field| match field {
-            Field::Column(index) => row.get(text, *index),
-            Field::Path(node) => self.paths.get(text, found, *node),
-        };
-        let mut parts = self
-            .templates
-            .iter()
-            .zip(buffers)
-            .map(|(template, buffer)| template.as_ref().map(|template| template.render(field, buffer)).transpose());
-        let mut next = || parts.next().unwrap_or(Ok(None));
-        let (key, value, timestamp) = (next()?, next()?, next()?);
+        let (parsed, [for_key, for_value, for_time]) = (Parsed { text, row, paths: &self.paths, found }, buffers);
+        for (template, wanted) in &self.conditions {
+            // A record that lacks the field does not have that value.
+            if !template.render(&parsed, for_key).is_ok_and(|found| found == wanted.as_bytes()) {
+                return Ok(());
+            }
+        }
+        let [key, value, timestamp] = &self.templates;
+        let key = if let Some(key) = key { Some(key.render(&parsed, for_key)?) } else { None };
+        let value = if let Some(value) = value { Some(value.render(&parsed, for_value)?) } else { None };
         let emitted = match (key, value) {
             (Some(key), Some(value)) => out.emit(key, value),
             (Some(key), None) => out.emit_key(key),
@@ -98,7 +111,7 @@ impl Transform for Fields {
             (None, None) => out.keep(),
         };
         if let Some(timestamp) = timestamp {
-            emitted.timestamp(time::parse(&timestamp, self.unit)?);
+            emitted.timestamp(time::parse(timestamp.render(&parsed, for_time)?, self.unit)?);
         }
         Ok(())
     }
@@ -124,6 +137,18 @@ mod tests {
             run(json!({"separator": ",", "key": "{3}"}), "a,b"),
             Err(Error::new("no field 3 in a value of 2 fields"))
         );
+        Ok(())
+    }
+
+    #[test]
+    fn fields_of_any_length_cross_blocks() -> Result<()> {
+        for (first, second, rest) in (0..40).flat_map(|a| (0..40).map(move |b| (a, b, a * b % 50))) {
+            let [first, second, rest] =
+                [("a", first), ("b", second), ("c", rest)].map(|(letter, len)| letter.repeat(len));
+            let item =
+                run(json!({"separator": "|", "key": "{2}", "value": "{1},{0}"}), &format!("{first}|{second}|{rest}"))?;
+            assert_eq!(item, (&*rest, &*format!("{second},{first}")));
+        }
         Ok(())
     }
 
@@ -156,6 +181,22 @@ mod tests {
             Err(Error::new("no field `user.name` in the value"))
         );
         assert!(run(json!({"json": true, "key": "{n}"}), r#"{"n": 1} x"#).is_err());
+        Ok(())
+    }
+
+    #[test]
+    fn keeps_only_the_records_that_meet_every_condition() -> Result<()> {
+        let errors = Driver::<Fields>::new(json!({"json": true, "keep_if": {"{level}": "error", "{a.code}": 5}}))?;
+        let kept = r#"{"level": "\u0065rror", "a": {"code": 5}}"#;
+        let others = [
+            r#"{"level": "info", "a": {"code": 5}}"#,
+            r#"{"level": "error", "a": {"code": 6}}"#,
+            r#"{"level": "error"}"#,
+        ];
+        assert_eq!(errors.transform([kept].into_iter().chain(others))?, [kept]);
+        assert!(errors.transform(["{"]).is_err());
+        let posts = Driver::<Fields>::new(json!({"separator": "|", "value": "{0}", "keep_if": {"{2}": "POST"}}))?;
+        assert_eq!(posts.transform(["a||GET", "b||POST"])?, ["b"]);
         Ok(())
     }
 

@@ -6,6 +6,8 @@ use std::ops::Range;
 use memchr::memmem::Finder;
 use weir_sdk::prelude::*;
 
+use crate::block;
+
 pub struct Splitter {
     separator: Finder<'static>,
     csv: bool,
@@ -39,6 +41,9 @@ impl Splitter {
     pub fn split(&self, text: &[u8], Row(fields): &mut Row) -> Result<()> {
         fields.clear();
         let mut start = 0;
+        if let (&[separator], false) = (self.separator.needle(), self.csv) {
+            start = self.split_blocks(text, separator, fields);
+        }
         while start <= text.len() && fields.len() < self.needed {
             let end;
             if self.csv && text.get(start) == Some(&b'"') {
@@ -57,6 +62,24 @@ impl Splitter {
         }
         Ok(())
     }
+
+    /// Finds the fields that end within whole blocks, and gives the start of the next.
+    #[inline(always)]
+    fn split_blocks(&self, text: &[u8], separator: u8, fields: &mut Vec<(Range<usize>, bool)>) -> usize {
+        let mut start = 0;
+        for (number, block) in text.as_chunks().0.iter().enumerate() {
+            let mut separators = block::equal(block, separator);
+            while separators != 0 {
+                let end = number * block::LEN + separators.trailing_zeros() as usize;
+                fields.push((start..end, false));
+                (start, separators) = (end + 1, separators & (separators - 1));
+            }
+            if fields.len() >= self.needed {
+                break;
+            }
+        }
+        start
+    }
 }
 
 /// Also says whether any doubled quote came before it.
@@ -71,20 +94,22 @@ fn closing_quote(text: &[u8], start: usize) -> Option<(usize, bool)> {
     }
 }
 
+#[cold]
+fn undouble(quoted: &[u8]) -> Vec<u8> {
+    quoted.split_inclusive(|&byte| byte == b'"').step_by(2).flatten().copied().collect()
+}
+
 impl Row {
+    /// A field that is a plain slice of the text.
     #[inline(always)]
+    pub fn plain(&self, index: usize) -> Option<Range<usize>> {
+        self.0.get(index).filter(|(_, has_quotes)| !has_quotes).map(|(range, _)| range.clone())
+    }
+
     pub fn get<'a>(&self, text: &'a [u8], index: usize) -> Result<Cow<'a, [u8]>> {
         match self.0.get(index) {
             Some((range, false)) => Ok(Cow::Borrowed(&text[range.clone()])),
-            Some((range, true)) => Ok(Cow::Owned(
-                text[range.clone()]
-                    .split_inclusive(|&byte| byte == b'"')
-                    .enumerate()
-                    .filter(|(piece, _)| piece % 2 == 0)
-                    .flat_map(|(_, piece)| piece)
-                    .copied()
-                    .collect(),
-            )),
+            Some((range, true)) => Ok(Cow::Owned(undouble(&text[range.clone()]))),
             None => bail!("no field {index} in a value of {} fields", self.0.len()),
         }
     }

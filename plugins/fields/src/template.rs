@@ -1,12 +1,14 @@
 //! Text with fields in braces, such as `{0}:{2}` or `{user.id}`. `{{` and `}}` are single braces.
 
-use std::borrow::Cow;
+use std::ops::Range;
 
 use weir_sdk::prelude::*;
 
-use crate::json::Paths;
+use crate::block;
+use crate::json::{Found, Paths};
+use crate::split::Row;
 
-pub enum Field {
+enum Field {
     Column(usize),
     /// A node of the [`Paths`].
     Path(usize),
@@ -19,16 +21,21 @@ enum Part {
 
 pub struct Template(Vec<Part>);
 
+/// A number or a truth value stands for its spelling, since YAML users rarely quote one.
+pub fn text(written: Value) -> Result<String, String> {
+    match written {
+        Value::String(text) => Ok(text),
+        Value::Array(_) | Value::Object(_) => {
+            Err("expected text; put quotes around a template, as in \"{0}\"".to_owned())
+        }
+        scalar => Ok(scalar.to_string()),
+    }
+}
+
 impl Template {
     /// With `paths`, the fields are those of JSON, and are added to them.
     pub fn parse(written: Value, mut paths: Option<&mut Paths>) -> Result<Self, String> {
-        let written = match written {
-            Value::String(text) => text,
-            Value::Array(_) | Value::Object(_) => {
-                return Err("expected text; put quotes around a template, as in \"{0}\"".to_owned());
-            }
-            scalar => scalar.to_string(),
-        };
+        let written = text(written)?;
         let (mut parts, mut text, mut rest) = (Vec::new(), String::new(), &*written);
         while let Some(first) = rest.chars().next() {
             // A brace before a quote opens a JSON object, not a field.
@@ -68,22 +75,51 @@ impl Template {
 
     /// A template that is one field gives a slice of the input, which is never copied.
     #[inline(always)]
-    pub fn render<'a: 'b, 'b>(
-        &self,
-        get: impl Fn(&Field) -> Result<Cow<'a, [u8]>>,
-        buffer: &'b mut Vec<u8>,
-    ) -> Result<Cow<'b, [u8]>> {
-        if let [Part::Field(field)] = &self.0[..] {
-            return get(field);
+    pub fn render<'a>(&self, value: &Parsed<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        if let [Part::Field(field)] = &self.0[..]
+            && let Some(plain) = value.plain(field)
+        {
+            return Ok(&value.text[plain]);
         }
         buffer.clear();
         for part in &self.0 {
             match part {
                 Part::Text(text) if text.len() == 1 => buffer.push(text.as_bytes()[0]),
                 Part::Text(text) => buffer.extend_from_slice(text.as_bytes()),
-                Part::Field(field) => buffer.extend_from_slice(&get(field)?),
+                Part::Field(field) => match value.plain(field) {
+                    Some(plain) => block::append(buffer, value.text, plain),
+                    None => value.append_decoded(field, buffer)?,
+                },
             }
         }
-        Ok(Cow::Borrowed(buffer))
+        Ok(buffer)
+    }
+}
+
+/// A value, and where its fields lie.
+pub struct Parsed<'a> {
+    pub text: &'a [u8],
+    pub row: &'a Row,
+    pub paths: &'a Paths,
+    pub found: &'a Found,
+}
+
+impl Parsed<'_> {
+    /// `None` if the field is missing, or has escapes.
+    #[inline(always)]
+    fn plain(&self, field: &Field) -> Option<Range<usize>> {
+        match *field {
+            Field::Column(index) => self.row.plain(index),
+            Field::Path(node) => self.paths.plain(self.text, self.found, node),
+        }
+    }
+
+    #[cold]
+    fn append_decoded(&self, field: &Field, buffer: &mut Vec<u8>) -> Result<()> {
+        let decoded = match *field {
+            Field::Column(index) => self.row.get(self.text, index),
+            Field::Path(node) => self.paths.get(self.text, self.found, node),
+        };
+        decoded.map(|decoded| buffer.extend_from_slice(&decoded))
     }
 }

@@ -1,5 +1,7 @@
 //! Emits `(word, 1)` for each run of bytes between ASCII white space.
 
+use std::borrow::Cow;
+
 use weir_sdk::prelude::*;
 
 #[derive(Deserialize)]
@@ -14,19 +16,21 @@ impl Transform for WordSplit {
     const READS: Parts = Parts::VALUE;
 
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
-        for word in record.words() {
-            if self.lowercase && word.iter().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
-                out.emit(
-                    str::from_utf8(word)
-                        .map_or_else(|_| word.to_ascii_lowercase(), |word| word.to_lowercase().into_bytes()),
-                    "1",
-                );
-            } else {
-                out.emit(word, "1");
-            }
+        if self.lowercase {
+            record.words().for_each(|word| drop(out.emit(lower(word), "1")));
+        } else {
+            out.emit_words(record, "1");
         }
         Ok(())
     }
+}
+
+#[inline(never)]
+fn lower(word: &[u8]) -> Cow<'_, [u8]> {
+    if word.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        return word.into();
+    }
+    str::from_utf8(word).map_or_else(|_| word.to_ascii_lowercase(), |word| word.to_lowercase().into_bytes()).into()
 }
 
 export_transform!(WordSplit);

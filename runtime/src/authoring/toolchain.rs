@@ -77,7 +77,8 @@ impl Workshop {
             cargo.env_remove(inherited);
         }
         cargo.env("CARGO_TARGET_DIR", &self.folder).env("CARGO_BUILD_BUILD_DIR", &self.folder);
-        let profile = [("OPT_LEVEL", "3"), ("LTO", "fat"), ("PANIC", "abort"), ("STRIP", "true"), ("DEBUG", "false")];
+        // Link-time optimisation would triple the wait after a save. The SDK's hot code is inlined without it.
+        let profile = [("OPT_LEVEL", "3"), ("LTO", "false"), ("PANIC", "abort"), ("STRIP", "true"), ("DEBUG", "false")];
         cargo.envs(profile.map(|(key, value)| (format!("CARGO_PROFILE_RELEASE_{key}"), value)));
         let mut flags = vec!["-Ctarget-feature=+simd128".to_owned()];
         if !has_target(root)? {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Column, ColumnBuilder, Timestamp};
 
 /// The size at which a chunk is cut, so that it and a guest's output stay in the L2 cache.
-pub const CHUNK_BYTES: usize = 128 << 10;
+pub const CHUNK_BYTES: usize = 48 << 10;
 
 /// An ordered log that a source reads: a Kafka partition, a file, a receiver's log.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -104,9 +104,20 @@ impl Chunk {
 
     /// The given rows, in buffers that hold nothing else.
     pub fn copy(&self, rows: &[u32]) -> Self {
-        let mut copy = ChunkBuilder::new(self.origin().cloned(), self.window());
-        rows.iter().for_each(|&row| copy.push(self.record(row as usize)));
-        copy.finish()
+        let mut copy = self.select(rows);
+        let meta = copy.meta_mut();
+        meta.headers = meta.headers.copy(0..meta.headers.len());
+        Self { keys: copy.keys.copy(0..rows.len()), values: copy.values.copy(0..rows.len()), ..copy }
+    }
+
+    /// The same records; copied, if that frees a good part of the buffers that they keep alive.
+    pub fn compact(&self) -> Self {
+        const PER_ROW: usize = 32;
+        if 3 * (self.content_bytes() + PER_ROW * self.len()) < 2 * self.bytes() {
+            self.copy(&Vec::from_iter(0..self.len() as u32))
+        } else {
+            self.clone()
+        }
     }
 
     /// A run of rows, as a view of the same buffers.
@@ -158,6 +169,12 @@ impl Chunk {
         self.meta.origin.as_ref()
     }
 
+    /// The offsets of a chunk that comes straight from a source.
+    pub fn offsets(&self) -> &[i64] {
+        debug_assert!(self.rows.is_none());
+        &self.meta.offsets
+    }
+
     pub fn window(&self) -> Option<Window> {
         self.meta.window
     }
@@ -176,7 +193,7 @@ impl Chunk {
         self.meta.timestamps[self.meta_row(row)]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, row: usize) -> Record<'_> {
         let at = self.meta_row(row);
         Record {

@@ -30,6 +30,12 @@ impl Column {
         (furthest <= data.len() as u64).then_some(Self { data, spans })
     }
 
+    /// As [`Self::from_parts`], for spans that are known to lie inside the buffer.
+    pub fn from_checked_parts(data: Bytes, spans: Vec<Span>) -> Self {
+        debug_assert!(Self::from_parts(data.clone(), spans.clone()).is_some());
+        Self { data, spans }
+    }
+
     pub fn nulls(rows: usize) -> Self {
         Self { data: Bytes::new(), spans: vec![Self::NULL; rows] }
     }
@@ -60,13 +66,19 @@ impl Column {
         slice(&self.data, self.spans[row])
     }
 
+    /// The cell of one of the column's own spans.
+    #[inline]
+    pub fn at(&self, span: Span) -> Option<&[u8]> {
+        slice(&self.data, span)
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<&[u8]>> + Clone {
         self.spans.iter().map(|&span| slice(&self.data, span))
     }
 
     /// The lengths of all rows, added up.
     pub fn content_bytes(&self) -> usize {
-        self.spans.iter().map(|&span| if span == Self::NULL { 0 } else { (span >> 32) as usize }).sum()
+        content_bytes(&self.spans)
     }
 
     /// Grows to `rows` by repeating the last row.
@@ -78,13 +90,20 @@ impl Column {
 
     /// A run of rows, in a buffer that holds nothing else.
     pub fn copy(&self, rows: std::ops::Range<usize>) -> Self {
-        rows.map(|row| self.get(row)).collect()
+        let spans = &self.spans[rows];
+        let mut copy = ColumnBuilder { data: Vec::with_capacity(content_bytes(spans)), ..ColumnBuilder::default() };
+        let spans = spans.iter().map(|&span| copy.append(self.at(span))).collect();
+        Self { data: copy.data.into(), spans }
     }
 
     /// The given rows, in the given order, as a view of the same buffer.
     pub fn select(&self, rows: &[u32]) -> Self {
         Self { data: self.data.clone(), spans: rows.iter().map(|&row| self.spans[row as usize]).collect() }
     }
+}
+
+fn content_bytes(spans: &[Span]) -> usize {
+    spans.iter().map(|&span| if span == Column::NULL { 0 } else { (span >> 32) as usize }).sum()
 }
 
 #[inline]

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::{Outcome, process};
-use crate::batch::{Partition, Record};
+use crate::batch::{Partition, Record, now};
 use crate::config::{self, Inputs};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Cluster, Isolation, Lookup, Producer, Target};
@@ -118,6 +118,7 @@ impl Feeder {
                 break;
             }
             self.send(line.as_bytes())?;
+            self.producer.drain()?;
             std::thread::sleep(SAMPLE_PACE);
         }
         Ok(())
@@ -149,7 +150,7 @@ impl Feeder {
         unread.bytes += size;
         self.producer.send(
             Target { topic: TOPIC, partition: Some(number), writer: "the demo" },
-            Record { value: Some(line), ..Record::default() },
+            [Record { value: Some(line), timestamp: now(), ..Record::default() }],
         )
     }
 

@@ -70,17 +70,17 @@ pub fn from_node(mut root: Node, path: &Path, inputs: &mut Inputs) -> Result<Pip
 /// A pipeline with its own settings and no nodes.
 fn frame(root: &Node, options: &PipelineOptions, path: &Path, base: &Path, problems: &mut Vec<Problem>) -> Pipeline {
     let name = options.name.clone().unwrap_or_else(|| entries::name_from(path));
+    let workers =
+        options.workers.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
     let pipeline = Pipeline {
         interval: options.batch.interval.map_or(1000, |interval| interval.0),
-        part_bytes: options.batch.part_size.map_or(24 << 20, |size| size.0),
+        part_bytes: options.batch.part_size.map_or(workers.clamp(1, 128) * (6 << 20), |size| size.0),
         delivery: options.delivery,
         home: Home::Temporary,
         shards: options.shards.unwrap_or(12),
-        workers: options
-            .workers
-            .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from),
+        workers,
         cache_dir: base.join(options.cache_dir.clone().unwrap_or_else(|| Path::new(".weir").join(&name))),
-        cache_bytes: options.state_cache.map_or(64 << 20, |size| size.0),
+        cache_bytes: options.state_cache.map_or(16 << 20, |size| size.0),
         drop_state: options.drop_state.clone(),
         name,
         sources: Vec::new(),

@@ -32,7 +32,7 @@ pub struct PipelineOptions {
     /// Where an instance keeps its id and its copy of the state under `checkpoint: kafka`.
     /// Default `.weir/<name>`.
     pub cache_dir: Option<PathBuf>,
-    /// Memory for recently used state. Default 64MiB.
+    /// Memory for recently used state. Default 16MiB.
     pub state_cache: Option<Size>,
     /// Steps and sinks whose stored state is deleted if this file can no longer use it.
     pub drop_state: Vec<String>,
@@ -49,7 +49,8 @@ pub struct PipelineOptions {
 pub struct BatchOptions {
     /// Default 1s, least 10ms. Shorter gives lower latency and more commits.
     pub interval: Option<Millis>,
-    /// A batch that holds more than this in memory commits in parts. Default 24MiB.
+    /// A batch that holds more than this in memory commits in parts. Half as much again may be
+    /// read while a part commits. Default: 6MiB for each worker.
     pub part_size: Option<Size>,
 }
 

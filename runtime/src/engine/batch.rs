@@ -1,24 +1,13 @@
 //! A batch's course: planned at a tick, read in one or more parts, closed, and fired.
 
-use super::cursor::{Cursor, Turn};
+use super::cursor::Cursor;
 use super::fire::{Budget, fire_step};
-use super::flow::{Flow, Setting, in_parallel};
+use super::flow::{Flow, Setting};
 use super::pace::{Clock, Times};
+use super::part::Batch;
 use super::{Engine, Tenure, progress, shuffle};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
-
-/// A long batch commits this often, in milliseconds, so that a crash repeats little of it.
-const PART_TIME: i64 = 5000;
-
-pub struct Batch {
-    time: Timestamp,
-    /// By the local clock: when reading stops.
-    deadline: Timestamp,
-    records: u64,
-    /// Moves the partitions round among the workers from part to part, so that none is starved.
-    parts: usize,
-}
 
 impl Tenure {
     /// Whether a batch has gone through since the grant, or there is no shard to run one.
@@ -41,19 +30,6 @@ impl Tenure {
 }
 
 impl Engine {
-    /// By step: the furthest that it has fired at any owned shard.
-    fn passed(&self, tenure: &Tenure) -> Vec<Timestamp> {
-        let furthest = |id| {
-            tenure.shards.iter().filter_map(|shard| Some(shard.record.steps.get(id)?.passed)).max().unwrap_or(NEVER)
-        };
-        self.pipeline.steps.iter().map(|node| furthest(&node.step.id)).collect()
-    }
-
-    /// The time that a record's timestamp may not be far ahead of.
-    fn present(&self, tenure: &Tenure, now: Timestamp) -> Option<Timestamp> {
-        (!self.options.trust_timestamps).then(|| now.max(tenure.times().latest))
-    }
-
     pub(super) fn discover(&mut self, tenure: &mut Tenure) -> Result<()> {
         let held = self.outlets.iter().find_map(|outlet| outlet.held.as_ref());
         for (input, node) in self.inputs.iter_mut().zip(&self.pipeline.sources) {
@@ -126,36 +102,11 @@ impl Engine {
             }
             None => return Ok(()),
         };
-        let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
-        let setting = Setting {
-            pipeline: &pipeline,
-            monitor: &self.options.monitor,
-            passed: &passed,
-            clock: self.present(tenure, now),
-        };
-        let cursors = self
-            .inputs
-            .iter_mut()
-            .enumerate()
-            .flat_map(|(source, input)| input.cursors.iter_mut().map(move |cursor| (source, cursor)));
-        let mut cursors: Vec<_> = cursors.filter(|(_, cursor)| cursor.wants_reading()).collect();
-        let workers = pipeline.workers.min(cursors.len()).max(1);
-        let first =
-            (batch.time.div_euclid(pipeline.interval) as usize).wrapping_add(batch.parts) % cursors.len().max(1);
-        cursors.rotate_left(first);
-        // A partition stays with one worker for the whole part, which keeps its records in order.
-        let mut shares: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
-        cursors.into_iter().enumerate().for_each(|(index, cursor)| shares[index % workers].push(cursor));
-        let until = if pipeline.commits_in_parts() { batch.deadline.min(now + PART_TIME) } else { batch.deadline };
-        let turn = Turn {
-            setting,
-            time: batch.time,
-            until,
-            bytes: pipeline.part_bytes.div_ceil(workers),
-            clock,
-            stop: &self.options.stop,
-        };
-        let harvest = in_parallel(workers, shares, |share| turn.read(share))?;
+        let (pipeline, stage) = (self.pipeline.clone(), self.stage(tenure, now));
+        let mut harvest = tenure.ahead.take().transpose()?.unwrap_or_default();
+        if let Some(room @ 1..) = pipeline.part_bytes.checked_sub(harvest.bytes) {
+            harvest.add(stage.read(&mut self.inputs, batch, room, clock, &|| false)?);
+        }
         (batch.records, batch.parts) = (batch.records + harvest.records_read(), batch.parts + 1);
         tenure.harvest.add(harvest);
 
@@ -163,7 +114,7 @@ impl Engine {
         if has_more && pipeline.commits_in_parts() && clock.now() < batch.deadline && !self.is_stopping() {
             tenure.batch = Some(batch);
         } else {
-            let mut flow = Flow::new(setting);
+            let mut flow = Flow::new(stage.setting());
             flow.tick(batch.time);
             tenure.harvest.add(flow.finish()?);
             tenure
@@ -180,13 +131,8 @@ impl Engine {
 
     /// Fires each step in turn, so that what one emits reaches the next in the same commit.
     pub(super) fn fire(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
-        let (pipeline, passed) = (self.pipeline.clone(), self.passed(tenure));
-        let setting = Setting {
-            pipeline: &pipeline,
-            monitor: &self.options.monitor,
-            passed: &passed,
-            clock: self.present(tenure, now),
-        };
+        let (pipeline, stage) = (self.pipeline.clone(), self.stage(tenure, now));
+        let setting = stage.setting();
         let budget = Budget::new(if pipeline.commits_in_parts() { pipeline.part_bytes } else { usize::MAX });
         let Tenure { shards, board, shuffle, harvest, .. } = tenure;
         for (index, node) in pipeline.sharded_steps() {

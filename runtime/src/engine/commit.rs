@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use super::flow::{Activity, Harvest, Output};
 use super::graph::{Home, Route};
+use super::pace::Clock;
 use super::{Engine, Tenure, observe, progress, shard};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
-use crate::ledger::{self, Commit, ShardCommit};
+use crate::ledger::{self, Commit};
 
 /// Reports that changed nothing else commit this seldom, in milliseconds. It lets them be trimmed.
 const QUIET_COMMIT: i64 = 10_000;
@@ -49,8 +50,8 @@ impl Engine {
 
     /// Makes the harvest durable. If nothing has happened, makes no commit at all: an empty batch
     /// leaves no trace, so nothing is lost with it.
-    pub(super) fn commit(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
-        let pipeline = self.pipeline.clone();
+    pub(super) fn commit(&mut self, tenure: &mut Tenure, clock: &dyn Clock) -> Result<()> {
+        let (pipeline, now) = (self.pipeline.clone(), clock.now());
         let records = tenure.harvest.records_read();
         let Harvest { mut outputs, mut sources, steps: activity, .. } = std::mem::take(&mut tenure.harvest);
         let (has_records, batch) = (records > 0 || !outputs.is_empty(), tenure.times().latest);
@@ -68,6 +69,9 @@ impl Engine {
             }
         }
 
+        if tenure.ahead.is_none() {
+            self.inputs.iter_mut().try_for_each(|input| input.save(&mut tenure.shards))?;
+        }
         let offsets: Vec<_> = self.inputs.iter().flat_map(super::Input::offsets).collect();
         let mut outputs = self.by_sink(outputs, |outlet, own| match outlet.node.route {
             Route::Before | Route::WithOffsets => outlet.write(&pipeline, std::mem::take(own), &offsets, batch),
@@ -84,7 +88,6 @@ impl Engine {
             }
         }
         tenure.shards.iter_mut().try_for_each(shard::Shard::spill)?;
-        self.inputs.iter_mut().try_for_each(|input| input.save(&mut tenure.shards))?;
         let is_waiting = self.is_waiting(tenure);
         tenure.shuffle.report(&pipeline, &tenure.board, &mut tenure.shards, is_waiting);
 
@@ -94,7 +97,7 @@ impl Engine {
         let mut took = None;
         if !tenure.shards.is_empty() && (has_records || has_changes || is_due || tenure.dirty) {
             let began = std::time::Instant::now();
-            self.write_ledger(tenure, &outputs, has_records)?;
+            self.write_ledger(tenure, &outputs, has_records, clock)?;
             took = Some(began.elapsed());
             (tenure.dirty, tenure.shuffle.applied, tenure.last_commit) = (false, 0, now);
         }
@@ -121,7 +124,13 @@ impl Engine {
         Ok(())
     }
 
-    fn write_ledger(&mut self, tenure: &mut Tenure, outputs: &[Output], has_records: bool) -> Result<()> {
+    fn write_ledger(
+        &mut self,
+        tenure: &mut Tenure,
+        outputs: &[Output],
+        has_records: bool,
+        clock: &dyn Clock,
+    ) -> Result<()> {
         tenure.shards.iter_mut().try_for_each(shard::Shard::save)?;
         let joining = |output: &'_ Output| {
             let sink = &self.pipeline.sinks[output.sink];
@@ -137,15 +146,7 @@ impl Engine {
             })
         });
         let commit = Commit {
-            shards: tenure
-                .shards
-                .iter()
-                .map(|shard| ShardCommit {
-                    shard: shard.number,
-                    changes: shard.state.changes(),
-                    received: shard.record.received,
-                })
-                .collect(),
+            shards: tenure.shards.iter().map(shard::Shard::to_commit).collect(),
             messages: std::mem::take(&mut tenure.shuffle.outgoing),
             outputs: outputs.collect(),
             offsets: self
@@ -158,7 +159,15 @@ impl Engine {
             has_records,
         };
         commit.crash_point("before-commit");
-        self.ledger.commit(&commit)?;
+        // An overdue firing would take the cursors' watermarks for those of records that it has.
+        match tenure.batch.filter(|_| !tenure.overdue && tenure.ahead.is_none()) {
+            Some(batch) => {
+                let (stage, committed) = (self.stage(tenure, clock.now()), || self.ledger.commit(&commit));
+                let (outcome, ahead) = stage.read_during(&mut self.inputs, batch, clock, committed);
+                tenure.ahead = outcome.map(|()| ahead)?;
+            }
+            None => self.ledger.commit(&commit)?,
+        }
         commit.crash_point("after-commit");
         self.inputs.iter_mut().try_for_each(super::Input::committed)?;
         commit.crash_point("after-source-commit");

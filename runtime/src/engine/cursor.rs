@@ -1,13 +1,11 @@
 //! Reading partitions: each one's place and allowance, and a worker's turn-taking among them.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::flow::{Flow, Harvest, Setting, Spot};
 use super::graph::Node;
-use super::pace::Clock;
 use crate::batch::{Partition, Timestamp, codec};
 use crate::fault::Result;
 use crate::source::{Position, Read, Reader};
@@ -166,6 +164,11 @@ impl Cursor {
         Ok(self.saved.replace(self.record.clone()).is_none_or(|saved| saved.position != self.record.position))
     }
 
+    /// The next offset, leaving out what has been read since the last `save`.
+    pub fn saved_offset(&self) -> i64 {
+        self.saved.as_ref().unwrap_or(&self.record).position.offset
+    }
+
     pub fn note_position(&mut self) {
         self.record.position = self.reader.position();
     }
@@ -176,10 +179,8 @@ impl Cursor {
 pub struct Turn<'a> {
     pub setting: Setting<'a>,
     pub time: Timestamp,
-    pub until: Timestamp,
     pub bytes: usize,
-    pub clock: &'a dyn Clock,
-    pub stop: &'a AtomicBool,
+    pub is_over: &'a (dyn Fn() -> bool + Sync),
 }
 
 impl Turn<'_> {
@@ -197,8 +198,7 @@ impl Turn<'_> {
                 }
             }
             wait = if moved { Duration::ZERO } else { PATIENCE };
-            let is_over =
-                flow.bytes() >= self.bytes || self.clock.now() >= self.until || self.stop.load(Ordering::Relaxed);
+            let is_over = flow.bytes() >= self.bytes || (self.is_over)();
             cursors.retain_mut(|(_, cursor)| {
                 let goes_on = cursor.wants_reading() && !is_over;
                 if !goes_on {

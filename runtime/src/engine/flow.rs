@@ -43,6 +43,8 @@ pub struct Harvest {
     pub outputs: Vec<Output>,
     pub sources: Vec<Activity>,
     pub steps: Vec<Activity>,
+    /// About how much memory the workers held for it.
+    pub bytes: usize,
 }
 
 impl Activity {
@@ -62,6 +64,7 @@ impl Activity {
 
 impl Harvest {
     pub fn add(&mut self, mut other: Self) {
+        self.bytes += other.bytes;
         self.blocks.append(&mut other.blocks);
         self.outputs.append(&mut other.outputs);
         Activity::add_all(&mut self.sources, other.sources);
@@ -136,7 +139,7 @@ impl<'a> Flow<'a> {
             let (index, side, name) = match edge {
                 Edge::Step { index, side, name } => (*index, *side, name),
                 Edge::Sink(sink) => {
-                    self.output(*sink, spot.shard, spot.batch, chunk.clone());
+                    self.output(*sink, spot.shard, spot.batch, chunk.compact());
                     continue;
                 }
             };
@@ -187,6 +190,7 @@ impl<'a> Flow<'a> {
     }
 
     pub fn finish(mut self) -> Result<Harvest> {
+        self.harvest.bytes = self.bytes();
         for (index, (mut router, mut rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
             let began = Instant::now();
             router.flush(&mut Guard::new(&self.setting.pipeline.steps[index].step, 0, None, &mut rejects))?;

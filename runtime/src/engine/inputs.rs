@@ -172,7 +172,7 @@ impl Input {
     }
 
     pub fn offsets(&self) -> impl Iterator<Item = (Partition, i64)> {
-        self.cursors.iter().map(|cursor| (cursor.partition.clone(), cursor.record.position.offset))
+        self.cursors.iter().map(|cursor| (cursor.partition.clone(), cursor.saved_offset()))
     }
 
     pub fn committed(&mut self) -> Result<()> {

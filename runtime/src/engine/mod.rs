@@ -16,6 +16,7 @@ mod observe;
 mod outbox;
 mod outlets;
 mod pace;
+mod part;
 mod progress;
 mod shard;
 mod shuffle;
@@ -26,7 +27,6 @@ mod workbench;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use self::batch::Batch;
 use self::flow::Harvest;
 use self::graph::Pipeline;
 use self::inputs::Input;
@@ -34,6 +34,7 @@ use self::observe::{Baseline, Course};
 use self::outlets::Outlet;
 pub use self::pace::Clock;
 use self::pace::Pace;
+use self::part::Batch;
 use self::progress::Board;
 use self::shard::Shard;
 use self::shuffle::Shuffle;
@@ -84,6 +85,8 @@ struct Tenure {
     course: Option<Course>,
     /// What the next commit will hold.
     harvest: Harvest,
+    /// What was read during the last commit. The cursors are that far ahead of the harvest.
+    ahead: Option<Result<Harvest>>,
     /// State has yet to be fitted to the pipeline.
     refitting: bool,
     /// The outbox may hold entries that could be written now.
@@ -168,7 +171,7 @@ impl Engine {
             self.read(&mut tenure, clock)?;
             self.fire(&mut tenure, clock.now())?;
         }
-        self.commit(&mut tenure, clock.now())?;
+        self.commit(&mut tenure, clock)?;
         if !tenure.refitting {
             self.deliver(&mut tenure)?;
         }
@@ -257,6 +260,7 @@ impl Engine {
             batch: None,
             course: None,
             harvest: Harvest::default(),
+            ahead: None,
             refitting: true,
             draining: true,
             overdue: false,

@@ -234,7 +234,7 @@ impl Engine {
         let (mut done, mut total) = (0.0, 0.0);
         for (input, node) in self.inputs.iter().zip(&self.pipeline.sources) {
             for cursor in &input.cursors {
-                let (offset, end) = (cursor.record.position.offset, cursor.end());
+                let (offset, end) = (cursor.saved_offset(), cursor.end());
                 done += end.map_or(0, |end| offset.min(end) - cursor.start).max(0) as f64;
                 total += end.map_or(0, |end| end - cursor.start).max(0) as f64;
                 status.partitions.push(status::PartitionStatus {

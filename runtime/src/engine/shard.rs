@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::graph::Pipeline;
 use crate::batch::{NEVER, Timestamp, codec};
 use crate::fault::{Fault, Result};
-use crate::ledger::Ledger;
 use crate::ledger::message::Progress;
+use crate::ledger::{Ledger, ShardCommit};
 use crate::state::{ShardId, Space, State};
 use crate::step::StepRecord;
 
@@ -71,6 +71,8 @@ pub struct Shard {
     pub held_by: Option<String>,
     /// Nothing from this instance's shards waits in its partition, so more can skip the trip.
     pub is_near: bool,
+    /// The record as this owner last wrote it.
+    saved: Vec<u8>,
 }
 
 impl Shard {
@@ -102,7 +104,15 @@ impl Shard {
                 "the shard count is fixed with the state: set `shards: {stored}`, or start afresh with a new checkpoint"
             )));
         }
-        Ok(Self { number, state, unapplied: (VecDeque::new(), record.received), record, held_by: None, is_near: false })
+        Ok(Self {
+            number,
+            state,
+            unapplied: (VecDeque::new(), record.received),
+            record,
+            held_by: None,
+            is_near: false,
+            saved: Vec::new(),
+        })
     }
 
     pub fn is_open(&self) -> bool {
@@ -114,8 +124,18 @@ impl Shard {
         self.record.steps.iter_mut().try_for_each(|(id, step)| step.spill(&mut self.state.of(id)))
     }
 
+    pub fn to_commit(&self) -> ShardCommit<'_> {
+        ShardCommit { shard: self.number, changes: self.state.changes(), received: self.record.received }
+    }
+
+    /// An unchanged record is left out, since each partition in a transaction costs the broker a marker.
     pub fn save(&mut self) -> Result<()> {
-        self.state.of("").put(Space::Record, &[], codec::store(VERSION, &self.record), || None)
+        let record = codec::store(VERSION, &self.record);
+        if record == self.saved {
+            return Ok(());
+        }
+        self.saved.clone_from(&record);
+        self.state.of("").put(Space::Record, &[], record, || None)
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Engine, adopt};
 use crate::batch::{Column, Partition};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Isolation, Lookup};
-use crate::ledger::{Claim, Commit, Ledger, LocalLedger, ShardCommit, snapshot};
+use crate::ledger::{Claim, Commit, Ledger, LocalLedger, snapshot};
 use crate::source::Position;
 use crate::step::{Inspection, KeyState, Rejects, Step, shard_of as shard_of_key};
 use crate::yaml::suggest;
@@ -209,15 +209,7 @@ impl Workbench {
     /// `offsets` are for the ledger's consumer group.
     pub fn commit(&mut self, offsets: Vec<(Partition, i64)>) -> Result<()> {
         self.shards.iter_mut().try_for_each(Shard::save)?;
-        let shards = self
-            .shards
-            .iter()
-            .map(|shard| ShardCommit {
-                shard: shard.number,
-                changes: shard.state.changes(),
-                received: shard.record.received,
-            })
-            .collect();
+        let shards = self.shards.iter().map(Shard::to_commit).collect();
         self.ledger.commit(&Commit { shards, offsets, ..Commit::default() })?;
         self.shards.iter_mut().for_each(|shard| shard.state.committed());
         Ok(())

@@ -38,6 +38,8 @@ pub struct Cluster {
     /// Sorted and joined by commas, so that equal lists compare equal.
     pub brokers: String,
     pub properties: BTreeMap<String, String>,
+    /// Whether records may go through the direct client.
+    pub is_direct: bool,
 }
 
 impl Cluster {
@@ -45,7 +47,12 @@ impl Cluster {
         let mut brokers: Vec<&str> = brokers.iter().flat_map(|list| list.split(',')).map(str::trim).collect();
         brokers.retain(|broker| !broker.is_empty());
         brokers.sort_unstable();
-        Self { brokers: brokers.join(","), properties }
+        Self { brokers: brokers.join(","), properties, is_direct: true }
+    }
+
+    /// Whether Weir fixes this property's value, so that it means nothing once it has passed the checks.
+    pub fn is_reserved(key: &str) -> bool {
+        RESERVED.iter().any(|reserved| reserved.0 == key)
     }
 
     /// The most bytes that a client of this cluster will send as one record.

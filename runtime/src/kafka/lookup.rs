@@ -8,7 +8,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::describe::describe;
-use super::{Cluster, Listener, PATIENCE, Topic};
+use super::{Cluster, Listener, Membership, PATIENCE, Topic};
 use crate::batch::{Partition, Timestamp};
 use crate::fault::{Fault, Result};
 
@@ -184,7 +184,7 @@ impl Lookup {
     }
 
     /// The group's name in the form that a transaction takes, with no membership and so no fencing.
-    pub fn group_metadata(&self) -> Option<rdkafka::consumer::ConsumerGroupMetadata> {
-        self.consumer.group_metadata()
+    pub fn non_membership(&self) -> Option<Membership> {
+        Membership::of(&self.consumer)
     }
 }

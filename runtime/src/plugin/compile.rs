@@ -76,8 +76,7 @@ fn as_component(wasm: &[u8]) -> Result<std::borrow::Cow<'_, [u8]>, String> {
         }
     }
     // The encoder asserts on some malformed sections.
-    let wrapped =
-        std::panic::catch_unwind(|| wit_component::ComponentEncoder::default().module(wasm)?.validate(true).encode());
+    let wrapped = std::panic::catch_unwind(|| wit_component::ComponentEncoder::default().module(wasm)?.encode());
     let wrapped = wrapped.unwrap_or_else(|_| Err(anyhow::anyhow!("its interface cannot be read")));
     wrapped.map(Into::into).map_err(|error| {
         format!("it is not a plugin for weir:plugin@{VERSION} ({}); build it with `weir build`", error.root_cause())

@@ -61,7 +61,8 @@ pub fn records(returned: Returned, given: Given<'_>) -> Result<Chunk, Invalid> {
         return Err(Invalid::Broken("a list is longer than its count of records"));
     }
     if given.parent.is_some_and(|input| {
-        parents.len() != count || parents.iter().max().is_some_and(|&last| last as usize >= input.len())
+        let rows = input.len() as u32;
+        parents.len() != count || parents.iter().fold(false, |is_outside, &parent| is_outside | (parent >= rows))
     }) {
         return Err(Invalid::Broken("a record's parent is missing or outside the input"));
     }
@@ -70,9 +71,9 @@ pub fn records(returned: Returned, given: Given<'_>) -> Result<Chunk, Invalid> {
     let own = |spans, inherited: Option<&Column>| {
         column(spans, count, buffers, inherited.map(|column| (column, &parents[..])))
     };
-    let (keys, values) =
+    let ((keys, key_bytes), (values, value_bytes)) =
         (own(keys, given.parent.map(|input| &input.keys))?, own(values, given.parent.map(|input| &input.values))?);
-    if keys.content_bytes() + values.content_bytes() > OUTPUT_CAP {
+    if key_bytes + value_bytes > OUTPUT_CAP {
         return Err(Invalid::TooBig);
     }
     let mut chunk = match given.parent {
@@ -91,9 +92,10 @@ pub fn records(returned: Returned, given: Given<'_>) -> Result<Chunk, Invalid> {
     }
     if !packed.is_empty() {
         let (meta, rows) = (chunk.meta_mut(), Vec::from_iter(0..count as u32));
-        meta.headers =
+        let bytes;
+        (meta.headers, bytes) =
             column(packed, count, buffers, Some((&meta.headers, &rows[..])).filter(|(old, _)| !old.is_empty()))?;
-        if meta.headers.content_bytes() > OUTPUT_CAP {
+        if bytes > OUTPUT_CAP {
             return Err(Invalid::TooBig);
         }
         if !meta.headers.iter().flatten().all(headers::is_valid) {
@@ -103,24 +105,40 @@ pub fn records(returned: Returned, given: Given<'_>) -> Result<Chunk, Invalid> {
     Ok(chunk)
 }
 
-/// If all spans lie in one buffer, as they nearly always do, the column is a view of it.
+/// Gives a column and the bytes of its rows. If all spans lie in one buffer, as they nearly always
+/// do, the column is a view of it.
 fn column(
     mut spans: Vec<Span>,
     count: usize,
     buffers: [&Bytes; 3],
     inherited: Option<(&Column, &[u32])>,
-) -> Result<Column, Invalid> {
-    let Some(&last) = spans.last() else {
-        return Ok(inherited.map_or_else(|| Column::nulls(count), |(column, rows)| column.select(rows)));
+) -> Result<(Column, usize), Invalid> {
+    let measured = |column: Column| {
+        let bytes = column.content_bytes();
+        (column, bytes)
     };
-    let buffer_of = |span: Span| (span as u32 >> 30) as usize;
-    let (some, all) = spans.iter().fold((0, u64::MAX), |(some, all), span| (some | span, all & span));
+    let Some(&last) = spans.last() else {
+        return Ok(measured(inherited.map_or_else(|| Column::nulls(count), |(column, rows)| column.select(rows))));
+    };
     // An inherited span has both buffer bits set, and a null neither.
-    if let Some(&buffer) = buffers.get(buffer_of(all)).filter(|_| buffer_of(some) == buffer_of(all)) {
-        if buffer_of(all) != 0 {
-            spans.iter_mut().for_each(|span| *span &= !(3 << 30));
+    let buffer_of = |span: Span| (span as u32 >> 30) as usize;
+    if let Some(&buffer) = buffers.get(buffer_of(last)) {
+        // One pass with no comparison, so that it takes several spans at a time.
+        let (mut differing, mut room, mut bytes) = (0, 0, 0);
+        for &span in &spans {
+            differing |= span ^ last;
+            room |= (buffer.len() as u64).wrapping_sub((span & OFFSET) + (span >> 32));
+            bytes += span >> 32;
         }
-        return Ok(Column::from_parts(buffer.clone(), spans).ok_or(OUTSIDE)?.repeat_last(count));
+        if buffer_of(differing) == 0 {
+            spans.iter_mut().for_each(|span| *span &= !(3 << 30));
+            let bytes = bytes as usize + (count - spans.len()) * (last >> 32) as usize;
+            if room >> 63 == 0 {
+                return Ok((Column::from_checked_parts(buffer.clone(), spans).repeat_last(count), bytes));
+            }
+            // A null looks like a span that is too long.
+            return Ok(measured(Column::from_parts(buffer.clone(), spans).ok_or(OUTSIDE)?.repeat_last(count)));
+        }
     }
     spans.resize(count, last);
     let (mut column, mut bytes) = (crate::batch::ColumnBuilder::default(), 0);
@@ -141,7 +159,7 @@ fn column(
         }
         column.push(cell);
     }
-    Ok(column.finish())
+    Ok((column.finish(), bytes))
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use wasmtime::component::{self, InstancePre, Linker, TypedFunc};
+use wasmtime::component::{self, ComponentExportIndex, InstancePre, Linker, TypedFunc};
 use wasmtime::{ResourceLimiter, Store, StoreContextMut};
 
 use super::compile::engine;
@@ -72,6 +72,8 @@ pub struct Instance {
     exports: component::Instance,
     kind: Kind,
     limits: Limits,
+    /// The exports that have been looked up, by name.
+    found: Vec<(&'static str, ComponentExportIndex)>,
 }
 
 impl Instance {
@@ -83,7 +85,7 @@ impl Instance {
         store.set_epoch_deadline(deadline::ticks(limits.timeout));
         let _running = deadline::Running::start();
         let exports = code.instantiate(&mut store).map_err(|error| trap(&error, store.data_mut(), limits))?;
-        Ok(Self { store, exports, kind, limits })
+        Ok(Self { store, exports, kind, limits, found: Vec::new() })
     }
 
     pub fn memory(&self) -> usize {
@@ -91,14 +93,19 @@ impl Instance {
     }
 
     pub fn find<'a, F: Function>(&mut self) -> Result<TypedFunc<F::Params<'a>, (F::Result,)>, String> {
-        let name = format!("weir:plugin/{}@1.0.0", F::INTERFACE.map_or_else(|| self.kind.to_string(), str::to_owned));
-        let interface = self.exports.get_export_index(&mut self.store, None, &name);
-        let index =
-            interface.and_then(|interface| self.exports.get_export_index(&mut self.store, Some(&interface), F::NAME));
-        let index = index.ok_or_else(|| format!("it does not export `{}` of {name}", F::NAME))?;
+        let kind = self.kind;
+        let name = || format!("weir:plugin/{}@1.0.0", F::INTERFACE.map_or_else(|| kind.to_string(), str::to_owned));
+        let known = self.found.iter().find(|(name, _)| *name == F::NAME).map(|(_, index)| *index);
+        let index = known.or_else(|| {
+            let interface = self.exports.get_export_index(&mut self.store, None, &name())?;
+            let index = self.exports.get_export_index(&mut self.store, Some(&interface), F::NAME)?;
+            self.found.push((F::NAME, index));
+            Some(index)
+        });
+        let index = index.ok_or_else(|| format!("it does not export `{}` of {}", F::NAME, name()))?;
         self.exports
             .get_typed_func(&mut self.store, index)
-            .map_err(|error| format!("its `{}` does not match {name}: {error:#}", F::NAME))
+            .map_err(|error| format!("its `{}` does not match {}: {error:#}", F::NAME, name()))
     }
 
     /// After a trap the instance must not be used again.

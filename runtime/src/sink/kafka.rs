@@ -8,7 +8,6 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as Slot;
 
-use rdkafka::{Offset, TopicPartitionList};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -64,8 +63,8 @@ impl SinkConfig for KafkaSinkConfig {
         let own = Cluster::new(&self.brokers, self.properties.clone());
         let cluster = match &context.cluster {
             Some(source) if own.brokers.is_empty() || own.brokers == source.brokers => Cluster {
-                brokers: source.brokers.clone(),
                 properties: source.properties.clone().into_iter().chain(own.properties).collect(),
+                ..source.clone()
             },
             _ => Some(own).filter(|own| !own.brokers.is_empty())?,
         };
@@ -112,14 +111,8 @@ impl Lane {
         let Some(last) = unwritten.clone().map(|(receipt, _)| receipt.number).max() else { return Ok(()) };
         self.producer.begin()?;
         send(&mut self.producer, target, unwritten.map(|(_, entry)| *entry))?;
-        let mut offsets = TopicPartitionList::new();
-        let added = offsets.add_partition_offset(&target.topic, 0, Offset::Offset(last as i64));
-        let group = self
-            .group
-            .group_metadata()
-            .filter(|_| added.is_ok())
-            .ok_or_else(|| Fault::retry("cannot name the sink's group"))?;
-        self.producer.send_offsets(offsets, group.into())?;
+        let group = self.group.non_membership().ok_or_else(|| Fault::retry("cannot name the sink's group"))?;
+        self.producer.send_offsets(&[(Partition::new(&*target.topic, 0), last as i64)], &group.into())?;
         self.producer.commit()?;
         self.written = last;
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fjall::config::PartitioningPolicy;
@@ -14,6 +15,12 @@ use crate::fault::{Fault, Next, Result};
 const MEMTABLE_BYTES: u64 = 4 << 20;
 /// The least that fjall accepts.
 const JOURNAL_BYTES: u64 = 64 << 20;
+
+/// A write of this many bytes, counting [`ENTRY_COST`] more for each entry, becomes a table at once.
+const INGEST_FROM: usize = 2 << 20;
+const ENTRY_COST: usize = 256;
+const MOST_NEW_TABLES: usize = 16;
+const LONGEST_STALL: Duration = Duration::from_secs(5);
 
 pub struct DiskStore {
     entries: Keyspace,
@@ -39,7 +46,8 @@ impl DiskStore {
             let database = Database::builder(path)
                 .cache_size(cache_bytes as u64)
                 .max_journaling_size(JOURNAL_BYTES)
-                .worker_threads(2)
+                // With more, one of them spins for as long as a compaction waits.
+                .worker_threads(1)
                 .open()?;
             let entries = database.keyspace("state", options)?;
             Ok(Self { entries, database, path: path.to_owned(), durable, is_damaged: AtomicBool::new(false) })
@@ -47,6 +55,26 @@ impl DiskStore {
         // The store asserts on some kinds of damage instead of returning an error.
         let opened = std::panic::catch_unwind(open).unwrap_or(Err(fjall::Error::Unrecoverable));
         opened.map_err(|error| fault(path, durable, &error))
+    }
+
+    /// Writes a table straight to disk, which is atomic and synced too. It spares the journal and the
+    /// memtable, and so most of the work, but costs several syncs.
+    fn ingest(&self, mut entries: Vec<(&Vec<u8>, &Option<Bytes>)>) -> fjall::Result<()> {
+        // The store holds other writes back while compaction is behind, but not these.
+        let began = Instant::now();
+        while self.entries.l0_table_count() >= MOST_NEW_TABLES && began.elapsed() < LONGEST_STALL {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        entries.sort_by_key(|(key, _)| *key);
+        let (mut table, mut entries) = (self.entries.start_ingestion()?, entries.into_iter().peekable());
+        while let Some((key, value)) = entries.next() {
+            match value {
+                _ if entries.peek().is_some_and(|(next, _)| *next == key) => {}
+                Some(value) => table.write(&key[..], &value[..])?,
+                None => table.write_tombstone(&key[..])?,
+            }
+        }
+        table.finish()
     }
 
     fn check<T>(&self, result: fjall::Result<T>) -> Result<T> {
@@ -96,9 +124,15 @@ impl Store for DiskStore {
     }
 
     fn write(&self, changes: &[&Changes]) -> Result<()> {
+        let entries = || changes.iter().copied().flatten();
+        let size: usize =
+            entries().map(|(key, value)| ENTRY_COST + key.len() + value.as_ref().map_or(0, Bytes::len)).sum();
+        if size >= INGEST_FROM {
+            return self.check(self.ingest(entries().collect()));
+        }
         let mode = if self.durable { PersistMode::SyncData } else { PersistMode::Buffer };
         let mut batch = self.database.batch().durability(Some(mode));
-        for (key, value) in changes.iter().copied().flatten() {
+        for (key, value) in entries() {
             match value {
                 Some(value) => batch.insert(&self.entries, &key[..], &value[..]),
                 None => batch.remove(&self.entries, &key[..]),

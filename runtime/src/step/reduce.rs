@@ -56,7 +56,8 @@ fn versioned(stored: &Stored) -> (u32, &[u8]) {
 /// Adds a batch to the totals. A key whose new total cannot be finished, as on overflow, keeps its
 /// old one, and its share of the batch is the error.
 fn run(firing: &mut Firing<'_>, plugin: &Plugin, batch: &Table, running: Running) -> Result<()> {
-    for partials in batch.chunks() {
+    // In the store's order, each key finds in the cache what the one before has loaded.
+    for partials in batch.sorted_chunks() {
         let stored = partials.keys.iter().map(|key| firing.load(key)).collect::<Result<Vec<_>>>()?;
         let old = firing.current(&partials.keys, stored.iter().map(|stored| stored.as_ref().map(versioned)))?;
         let mut totals = Table::default();

@@ -3,6 +3,8 @@
 //! As a chunk, a table has accumulators for values and, in place of timestamps, the number of
 //! panes that each was merged from. That count tells a window when a key has left it.
 
+use std::borrow::Cow;
+
 use super::guard::Guard;
 use super::keys::KeySet;
 use crate::batch::{Chunk, ChunkBuilder, Column, ColumnBuilder, Record};
@@ -10,7 +12,9 @@ use crate::fault::{Result, quoted};
 use crate::plugin::{Call, Cells, Plugin, RowError};
 
 const UNSEEN: u32 = u32::MAX;
-const QUEUED_ROWS: usize = 256 << 10;
+/// An accumulator's trip into the guest costs as much as this many records do.
+const QUEUED_PER_KEY: usize = 32;
+const QUEUED_ROWS: (usize, usize) = (64 << 10, 512 << 10);
 
 /// A key whose accumulator is null counts as absent.
 #[derive(Default)]
@@ -27,15 +31,20 @@ pub struct Table {
 }
 
 impl Table {
+    /// Leaves out the queue, which is bounded and is gone before the commit.
     pub fn bytes(&self) -> usize {
-        self.keys.bytes() + self.accumulators.bytes() + 12 * self.panes.len() + 4 * self.queued.capacity()
+        self.keys.bytes() + self.accumulators.bytes() + 12 * self.panes.len()
     }
 
     fn number_all(&mut self, keys: &Column) -> Vec<u32> {
         let numbers = self.keys.number_all(keys);
+        self.fit_to_keys();
+        numbers
+    }
+
+    fn fit_to_keys(&mut self) {
         (self.accumulators.len()..self.keys.len()).for_each(|_| self.accumulators.push(None));
         self.panes.resize(self.keys.len(), 0);
-        numbers
     }
 
     fn pick(&self, numbers: impl Iterator<Item = u32>) -> Column {
@@ -50,22 +59,12 @@ impl Table {
     /// Adds each record to the accumulator of its row in `keys`.
     pub fn add(&mut self, guard: &mut Guard<'_>, plugin: &Plugin, keys: &Column, records: &Chunk) -> Result<()> {
         let numbers = self.number_all(keys);
-        self.places.resize(self.keys.len(), UNSEEN);
         let mut parts = guard.parts(records.len(), records.len());
         while let Some((rows, call)) = parts.next() {
             // Only the accumulators that these rows touch cross into the guest.
             let (groups, touched) = self.renumber(&numbers[rows.clone()]);
-            let errors =
-                match plugin.add(&self.pick(touched.iter().copied()), &groups, &records.slice(rows.clone()), call) {
-                    Ok(Cells { cells, errors }) => {
-                        touched
-                            .iter()
-                            .zip(cells.iter())
-                            .for_each(|(&number, cell)| self.accumulators.set(number as usize, cell));
-                        errors
-                    }
-                    Err(trap) => parts.blame(&rows, trap),
-                };
+            let added = plugin.add(&self.pick(touched.iter().copied()), &groups, &records.slice(rows.clone()), call);
+            let errors = added.map_or_else(|trap| parts.blame(&rows, trap), |added| self.put(touched, added));
             errors
                 .iter()
                 .try_for_each(|error| guard.reject(records, rows.start + error.row as usize, &error.message))?;
@@ -77,10 +76,11 @@ impl Table {
     /// number, so many chunks of them can share one trip of the accumulators into the guest.
     /// `flush` must follow.
     pub fn queue(&mut self, guard: &mut Guard<'_>, plugin: &Plugin, keys: &Column) -> Result<()> {
-        let numbers = self.number_all(keys);
-        self.queued.extend(numbers);
+        self.keys.number_into(keys, &mut self.queued);
+        self.fit_to_keys();
         self.queued_in = Some(guard.call);
-        if self.queued.len() >= QUEUED_ROWS { self.flush(guard, plugin) } else { Ok(()) }
+        let is_full = self.queued.len() >= (QUEUED_PER_KEY * self.keys.len()).clamp(QUEUED_ROWS.0, QUEUED_ROWS.1);
+        if is_full { self.flush(guard, plugin) } else { Ok(()) }
     }
 
     /// Adds what is queued. An error can only be the accumulator's, so it names the key.
@@ -88,26 +88,17 @@ impl Table {
         let Some(call) = self.queued_in.take() else { return Ok(()) };
         guard.call = call;
         let mut queued = std::mem::take(&mut self.queued);
-        self.places.resize(self.keys.len(), UNSEEN);
         let mut parts = guard.parts(queued.len(), queued.len());
         while let Some((rows, call)) = parts.next() {
             let numbers = &queued[rows.clone()];
             // With many rows for each key, passing every accumulator is cheaper than picking.
             let renumbered = (numbers.len() < 4 * self.keys.len()).then(|| self.renumber(numbers));
-            let (groups, touched) = match &renumbered {
-                Some((groups, touched)) => (&groups[..], touched),
-                None => (numbers, &(0..self.keys.len() as u32).collect()),
+            let (groups, touched) = match renumbered {
+                Some((groups, touched)) => (Cow::Owned(groups), touched),
+                None => (Cow::Borrowed(numbers), (0..self.keys.len() as u32).collect()),
             };
-            let errors = match plugin.add_unread(&self.pick(touched.iter().copied()), groups, call) {
-                Ok(Cells { cells, errors }) => {
-                    touched
-                        .iter()
-                        .zip(cells.iter())
-                        .for_each(|(&number, cell)| self.accumulators.set(number as usize, cell));
-                    errors
-                }
-                Err(trap) => parts.blame(&rows, trap),
-            };
+            let added = plugin.add_unread(&self.pick(touched.iter().copied()), &groups, call);
+            let errors = added.map_or_else(|trap| parts.blame(&rows, trap), |added| self.put(touched, added));
             errors.iter().try_for_each(|error| {
                 guard.reject_key(self.keys.get(numbers[error.row as usize]), None, &error.message)
             })?;
@@ -117,8 +108,15 @@ impl Table {
         Ok(())
     }
 
+    /// Takes back the accumulators that `pick` gave a guest, and gives its errors.
+    fn put(&mut self, numbers: impl IntoIterator<Item = u32>, Cells { cells, errors }: Cells) -> Vec<RowError> {
+        numbers.into_iter().zip(cells.iter()).for_each(|(number, cell)| self.accumulators.set(number as usize, cell));
+        errors
+    }
+
     /// Numbers the keys of one call from 0. Gives each row's new number, and each one's old.
     fn renumber(&mut self, numbers: &[u32]) -> (Vec<u32>, Vec<u32>) {
+        self.places.resize(self.keys.len(), UNSEEN);
         // Written without a branch: whether a word is new to a chunk is hard to predict.
         let (mut touched, mut count) = (vec![0; numbers.len() + 1], 0);
         let mut place_of = |&number: &u32| {
@@ -156,11 +154,9 @@ impl Table {
         }
         let (own, other) = (self.pick(shared.iter().map(|&row| numbers[row as usize])), pane.values.select(&shared));
         let (older, newer) = if pane_is_older { (&other, &own) } else { (&own, &other) };
-        let Cells { cells, mut errors } =
+        let merged =
             guard.cells(shared.len(), |rows, call| plugin.merge(&older.copy(rows.clone()), &newer.copy(rows), call));
-        for (&row, cell) in shared.iter().zip(cells.iter()) {
-            self.accumulators.set(numbers[row as usize] as usize, cell);
-        }
+        let mut errors = self.put(shared.iter().map(|&row| numbers[row as usize]), merged);
         for error in &mut errors {
             let place = error.row as usize;
             error.row = shared[place];
@@ -189,34 +185,47 @@ impl Table {
             }
         }
         let (own, other) = (self.pick(staying.iter().map(|&row| numbers[row as usize])), pane.values.select(&staying));
-        let Cells { cells, errors } =
+        let left =
             guard.cells(staying.len(), |rows, call| plugin.subtract(&own.copy(rows.clone()), &other.copy(rows), call));
-        if let Some(error) = errors.first() {
+        if let Some(error) = left.errors.first() {
             let key = quoted(pane.keys.get(staying[error.row as usize] as usize));
             return Err(guard
                 .stop(format_args!("cannot subtract a pane from key {key}: {}", error.message))
                 .help("correct the plugin's `subtract`, or remove it"));
         }
-        staying
-            .iter()
-            .zip(cells.iter())
-            .for_each(|(&row, cell)| self.accumulators.set(numbers[row as usize] as usize, cell));
+        self.put(staying.iter().map(|&row| numbers[row as usize]), left);
         Ok(())
     }
 
     /// The keys that are present.
     pub fn rows(&self) -> impl Iterator<Item = Record<'_>> {
-        let row = |(number, value)| Record {
-            key: self.keys.get(number as u32),
-            value,
-            timestamp: self.panes[number],
-            ..Record::default()
-        };
-        self.accumulators.iter().enumerate().filter(|(_, value)| value.is_some()).map(row)
+        self.rows_of(0..self.keys.len() as u32)
+    }
+
+    fn rows_of(&self, numbers: impl IntoIterator<Item = u32>) -> impl Iterator<Item = Record<'_>> {
+        numbers.into_iter().filter_map(|number| {
+            let (value, timestamp) = (Some(self.accumulators.get(number as usize)?), self.panes[number as usize]);
+            Some(Record { key: self.keys.get(number), value, timestamp, ..Record::default() })
+        })
     }
 
     pub fn chunks(&self) -> impl Iterator<Item = Chunk> {
-        let mut rows = self.rows();
+        Self::chunks_of(self.rows())
+    }
+
+    /// In the order of the keys' bytes, which is the store's too.
+    pub fn sorted_chunks(&self) -> impl Iterator<Item = Chunk> {
+        let prefixed = |number| {
+            let (key, mut prefix) = (self.keys.get(number).unwrap_or_default(), [0; 16]);
+            prefix[..key.len().min(16)].copy_from_slice(&key[..key.len().min(16)]);
+            (u128::from_be_bytes(prefix), number)
+        };
+        let mut order: Vec<_> = (0..self.keys.len() as u32).map(prefixed).collect();
+        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| self.keys.get(a.1).cmp(&self.keys.get(b.1))));
+        Self::chunks_of(self.rows_of(order.into_iter().map(|(_, number)| number)))
+    }
+
+    fn chunks_of<'a>(mut rows: impl Iterator<Item = Record<'a>>) -> impl Iterator<Item = Chunk> {
         std::iter::from_fn(move || {
             let mut chunk = ChunkBuilder::default();
             while let Some(row) = (!chunk.is_full()).then(|| rows.next()).flatten() {

@@ -187,7 +187,7 @@ impl Supervisor {
             if !expects_more && self.slots.values().all(|slot| slot.running.is_none()) {
                 return self.slots.values().filter_map(|slot| slot.failure).min_by_key(|&next| next != Next::Stop);
             }
-            let pause = if self.slots.values().any(|slot| slot.watched.is_settling()) { SETTLE / 3 } else { POLL };
+            let pause = if self.slots.values().any(|slot| slot.watched.is_settling()) { SETTLE / 2 } else { POLL };
             let first =
                 if self.settings.watch { self.events.1.recv_timeout(pause).ok() } else { self.events.1.recv().ok() };
             let events: Vec<_> = first.into_iter().chain(self.events.1.try_iter()).collect();

@@ -15,8 +15,10 @@ use parking_lot::Mutex;
 
 use crate::config::Stamp;
 
-/// A file must stay the same this long before it is read.
-pub const SETTLE: Duration = Duration::from_millis(30);
+/// A file must stay the same this long before it is read; and longer if no notification can say
+/// that its writer is done.
+pub const SETTLE: Duration = Duration::from_millis(10);
+const SETTLE_POLLING: Duration = Duration::from_millis(30);
 pub const POLL: Duration = Duration::from_millis(300);
 /// A writer that keeps a file open is waited for this long after its last write.
 const OPEN_FOR: Duration = Duration::from_secs(2);
@@ -120,6 +122,8 @@ impl Watched {
         }
         let rest = if now.iter().any(|(path, stamp)| stamp.is_none() && self.read[path].is_some()) {
             2 * POLL
+        } else if watcher.system.is_none() {
+            SETTLE_POLLING
         } else {
             SETTLE
         };

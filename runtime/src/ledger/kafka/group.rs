@@ -11,20 +11,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, ConsumerGroupMetadata};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, TopicPartitionList};
 
 use crate::fault::{Fault, Result};
-use crate::kafka::{Cluster, Listener};
+use crate::kafka::{Cluster, Listener, Membership};
 
 /// What one generation of the group gave this instance.
 pub struct Grant {
     pub partitions: Vec<i32>,
     /// Taken at the assignment. Asked for later, it could be a newer generation's, and would let
     /// stale work through.
-    pub metadata: Arc<ConsumerGroupMetadata>,
+    pub membership: Arc<Membership>,
 }
 
 #[derive(Default)]
@@ -49,10 +49,9 @@ impl ConsumerContext for Events {
     fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, list: &mut TopicPartitionList) {
         let assigned = event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         let partitions = list.elements().iter().map(|element| element.partition()).collect();
-        *self.grant.lock() = consumer
-            .group_metadata()
-            .filter(|_| assigned)
-            .map(|metadata| Arc::new(Grant { partitions, metadata: Arc::new(metadata) }));
+        *self.grant.lock() = Membership::of(consumer)
+            .filter(|membership| assigned && membership.generation >= 0)
+            .map(|membership| Arc::new(Grant { partitions, membership: Arc::new(membership) }));
         let answered = if assigned { consumer.assign(&TopicPartitionList::new()) } else { consumer.unassign() };
         *self.error.lock() = answered.err();
     }

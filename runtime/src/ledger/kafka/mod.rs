@@ -206,15 +206,14 @@ impl KafkaLedger {
         }
         if let Some(topics) = &self.topics {
             let target = |topic, shard: ShardId| Target { topic, partition: Some(shard.into()), writer: "the ledger" };
-            for (key, value) in changes.iter().copied().flatten() {
-                let shard = ShardId::from_be_bytes([key[0], key[1]]);
-                producer.send(
-                    target(&topics.changelog, shard),
-                    Record { key: Some(key), value: value.as_deref(), ..Record::default() },
-                )?;
+            let blank = Record { timestamp: now(), ..Record::default() };
+            for shard in &commit.shards {
+                let entries = shard.changes.iter().chain(seals.get_key_value(&Seal::key(shard.shard)));
+                let records = entries.map(|(key, value)| Record { key: Some(key), value: value.as_deref(), ..blank });
+                producer.send(target(&topics.changelog, shard.shard), records)?;
             }
             for (shard, message) in &commit.messages {
-                producer.send(target(&topics.shuffle, *shard), Record { value: Some(message), ..Record::default() })?;
+                producer.send(target(&topics.shuffle, *shard), [Record { value: Some(message), ..blank }])?;
             }
             // Only a transaction that carries real offsets is fenced, so every one has these.
             offsets.extend(
@@ -234,7 +233,7 @@ impl KafkaLedger {
         producer.drain()?;
         commit.crash_point("after-produce");
         if self.home.transactional {
-            producer.send_offsets(offset_list(&offsets), grant.metadata.clone())?;
+            producer.send_offsets(&offsets, &grant.membership)?;
             commit.crash_point("after-offsets");
             producer.commit()?;
         } else if !offsets.is_empty() {
@@ -343,7 +342,7 @@ impl Ledger for KafkaLedger {
                 .map(|record| (record.offset, chunk.values.data().slice_ref(record.value.unwrap_or_default())))
                 .collect(),
             Fetched::Waiting | Fetched::Drained => Vec::new(),
-            Fetched::OutOfRange => {
+            Fetched::OutOfRange | Fetched::Truncated { .. } => {
                 // A successor trims what it has applied, which a past owner may still ask for.
                 self.write(
                     &Commit {

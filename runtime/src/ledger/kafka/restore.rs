@@ -37,15 +37,16 @@ pub struct Cursor {
 }
 
 impl Seal {
+    pub fn key(shard: ShardId) -> Vec<u8> {
+        key(shard, "", Space::Ledger, &[])
+    }
+
     pub fn entry(&self, shard: ShardId) -> (Vec<u8>, Option<Bytes>) {
-        (key(shard, "", Space::Ledger, &[]), Some(codec::store(VERSION, self).into()))
+        (Self::key(shard), Some(codec::store(VERSION, self).into()))
     }
 
     pub fn load(store: &dyn Store, shard: ShardId) -> Result<Option<Self>> {
-        store
-            .get(&key(shard, "", Space::Ledger, &[]))?
-            .map(|bytes| codec::load("the changelog", VERSION, &bytes))
-            .transpose()
+        store.get(&Self::key(shard))?.map(|bytes| codec::load("the changelog", VERSION, &bytes)).transpose()
     }
 }
 
@@ -189,7 +190,7 @@ impl Replay {
         let Some(stream) = &mut self.stream else { return Ok(0) };
         let (changes, records): (Changes, _) = match stream.read(self.end, usize::MAX, wait)? {
             Fetched::Waiting => return Ok(0),
-            Fetched::OutOfRange => {
+            Fetched::OutOfRange | Fetched::Truncated { .. } => {
                 return Err(Fault::retry(format!("{} was cut short during a restore", self.partition)));
             }
             Fetched::Drained => {
@@ -216,9 +217,7 @@ impl Replay {
                 )
             }
         };
-        if let (Some(expected), Some(Some(seal))) =
-            (self.unconfirmed, changes.get(&key(self.shard, "", Space::Ledger, &[])))
-        {
+        if let (Some(expected), Some(Some(seal))) = (self.unconfirmed, changes.get(&Seal::key(self.shard))) {
             if codec::load::<Seal>("the changelog", VERSION, seal)?.incarnation != expected {
                 return self.rebuild(fetcher, store, Some("it is from another changelog")).map(|()| 0);
             }

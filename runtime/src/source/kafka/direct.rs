@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::options::KafkaSource;
-use super::reader::{PartitionReader, topic_id};
+use super::reader::{PartitionReader, read_position};
 use super::start::{Claim, OnLostOffset, Start};
 use super::store::{Store, Topics};
 use super::subscription::{Subscription, Survey};
@@ -178,12 +178,9 @@ impl Source for Direct {
         let mut readers: Vec<Box<dyn Reader>> = Vec::new();
         for (index, (partition, position)) in from.iter().enumerate() {
             let (start, end, id) = (starts[index], ends[index], topics[&*partition.topic].id);
-            let claim = match position {
-                Some(position) => Claim {
-                    offset: position.offset,
-                    origin: "the checkpoint",
-                    remade: differ(topic_id(partition, position)?, id),
-                },
+            let known = position.as_ref().map(|position| read_position(partition, position)).transpose()?;
+            let claim = match known {
+                Some((own, place)) => Claim { offset: place.offset, origin: "the checkpoint", remade: differ(own, id) },
                 None => {
                     let (place, origin) = first_claims.next().unwrap_or((self.start, "`start`"));
                     let offset = match place {
@@ -206,7 +203,8 @@ impl Source for Direct {
             let log = start..=if beyond_stable && !claim.remade { claim.offset } else { end };
             let offset = self.on_lost_offset.settle(partition, &claim, log)?;
             self.opened.insert(partition.clone(), (id, end));
-            let stream = fetcher.stream(partition, offset)?;
+            let place = known.map(|(_, place)| place).filter(|place| place.offset == offset && !claim.remade);
+            let stream = fetcher.stream(partition, place.unwrap_or(offset.into()))?;
             readers.push(Box::new(PartitionReader { partition: partition.clone(), topic_id: id, stream }));
         }
         Ok(readers)

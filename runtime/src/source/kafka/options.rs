@@ -52,6 +52,10 @@ pub struct KafkaSource {
     /// guarantee are refused.
     #[serde(default)]
     properties: BTreeMap<String, String>,
+    /// Which client carries this cluster's records, in and out: `direct` (the default), which is
+    /// Weir's own and gives way to librdkafka where it cannot connect; or `rdkafka`.
+    #[serde(default)]
+    reader: Client,
     /// `direct` (the default) or `receiver`.
     #[serde(default)]
     mode: Mode,
@@ -62,9 +66,17 @@ pub struct KafkaSource {
     max_log_size: Option<Size>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Client {
+    #[default]
+    Direct,
+    Rdkafka,
+}
+
 impl KafkaSource {
     pub(super) fn brokers(&self) -> Cluster {
-        Cluster::new(&self.brokers, self.properties.clone())
+        Cluster { is_direct: self.reader == Client::Direct, ..Cluster::new(&self.brokers, self.properties.clone()) }
     }
 
     pub(super) fn group(&self, pipeline: &str) -> String {

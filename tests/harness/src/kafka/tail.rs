@@ -37,6 +37,16 @@ impl<'a> Tail<'a> {
         &self.records
     }
 
+    /// Hands over the records that have arrived, keeps none, and gives their number.
+    pub fn drain(&self, mut visit: impl FnMut(Record)) -> usize {
+        let mut count = 0;
+        drain(&self.consumer, &mut |record| {
+            count += 1;
+            visit(record);
+        });
+        count
+    }
+
     /// Like [`Self::poll`], but first reads up to the end of the log as it is now.
     #[track_caller]
     pub fn catch_up(&mut self) -> &[Record] {

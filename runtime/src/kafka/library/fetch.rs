@@ -1,4 +1,4 @@
-//! Reads committed records of single partitions into columns, outside any consumer group.
+//! Reads single partitions with librdkafka's simple consumer.
 //!
 //! `unsafe` is needed because the safe wrapper hands over one message per call, at twice the
 //! cost, and panics on a header name that is not UTF-8. Each partition has its own queue and one
@@ -8,22 +8,19 @@ use std::collections::VecDeque;
 use std::ffi::{CStr, CString};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdkafka::bindings as rd;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
-use super::{Cluster, Listener};
-use crate::batch::{Chunk, ChunkBuilder, Partition, Record, headers};
+use crate::batch::{ChunkBuilder, Partition, Record, headers};
 use crate::fault::{Fault, Result};
+use crate::kafka::{Cluster, Fetched, Listener};
 
 /// Messages taken from librdkafka's queue at a time.
 const TAKE: usize = 1024;
-/// Longer than an open transaction can hold a reader up.
-const STALLED_AFTER: Duration = Duration::from_secs(45);
 
-/// A connection to a cluster, shared by the streams opened on it.
 #[derive(Clone)]
 pub struct Fetcher(Arc<Connection>);
 
@@ -33,8 +30,6 @@ struct Connection {
 }
 
 impl Fetcher {
-    /// The broker holds an empty fetch for `max_wait`, and meanwhile no other partition of that
-    /// broker is fetched; so a short wait buys speed with idle CPU.
     pub fn new(cluster: &Cluster, max_wait: Duration) -> Result<Self> {
         let max_wait = max_wait.as_millis().to_string();
         let defaults = [
@@ -61,7 +56,6 @@ impl Fetcher {
         Ok(Self(Arc::new(Connection { consumer, cluster: cluster.clone() })))
     }
 
-    /// Starts fetching at a real offset. A partition can have one stream per fetcher at a time.
     pub fn stream(&self, partition: &Partition, offset: i64) -> Result<Stream> {
         let failed = || Fault::retry(format!("cannot start reading {partition} at offset {offset}"));
         let name = CString::new(&*partition.topic).map_err(|_| failed())?;
@@ -82,19 +76,8 @@ impl Fetcher {
             partition: partition.clone(),
             position: offset,
             taken: VecDeque::new(),
-            waiting: None,
         })
     }
-}
-
-pub enum Fetched {
-    Chunk(Chunk),
-    /// Nothing came in time.
-    Waiting,
-    /// The position has reached the end that was asked for.
-    Drained,
-    /// The position is below the log's start or past its end. The stream is of no more use.
-    OutOfRange,
 }
 
 pub struct Stream {
@@ -103,20 +86,16 @@ pub struct Stream {
     partition: Partition,
     position: i64,
     taken: VecDeque<Message>,
-    /// The position at which it has been waiting for records that are known to exist, and since when.
-    waiting: Option<(i64, Instant)>,
 }
 
 // SAFETY: librdkafka's handles and messages may move between threads; `&mut self` serialises use.
 unsafe impl Send for Stream {}
 
 impl Stream {
-    /// The next offset to read. Passes transaction markers, aborted records and compacted gaps.
     pub fn position(&self) -> i64 {
         self.position
     }
 
-    /// Reads at most `records` from before `end`, waiting at most `wait` for the first.
     pub fn read(&mut self, end: i64, records: usize, wait: Duration) -> Result<Fetched> {
         let mut chunk = ChunkBuilder::new(Some(self.partition.clone()), None);
         let mut packed = Vec::new();
@@ -154,21 +133,7 @@ impl Stream {
         }
         // Serves the client's log and error events, which would otherwise pile up.
         self.connection.consumer.poll(Duration::ZERO);
-        if self.position >= end {
-            return Ok(Fetched::Drained);
-        }
-        let waiting = self.waiting.filter(|&(position, _)| position == self.position);
-        let (_, since) = self.waiting.insert(waiting.unwrap_or_else(|| (self.position, Instant::now())));
-        if end != i64::MAX && since.elapsed() > STALLED_AFTER {
-            return Err(Fault::retry(format!(
-                "{} has given nothing at offset {} for {} s",
-                self.partition,
-                self.position,
-                STALLED_AFTER.as_secs()
-            ))
-            .help("if this goes on, look for a transaction that hangs, with `kafka-transactions.sh find-hanging`"));
-        }
-        Ok(Fetched::Waiting)
+        Ok(if self.position >= end { Fetched::Drained } else { Fetched::Waiting })
     }
 
     fn take(&mut self, most: usize, wait: Duration) -> bool {

@@ -1,10 +1,9 @@
-//! Writes records, in transactions or without, and never lets one go missing unnoticed.
+//! Writes records with librdkafka's producer.
 //!
 //! `unsafe` is needed because the safe wrapper looks the topic up and allocates for each record,
-//! and takes only header names that are UTF-8. After any fault the producer is to be dropped: a
-//! new one with the same transactional id settles whatever was left open.
+//! and takes only header names that are UTF-8.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ffi::CString;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
@@ -12,33 +11,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext};
-use rdkafka::{ClientContext, Message, TopicPartitionList, bindings as rd};
+use rdkafka::{ClientContext, Message, bindings as rd};
 
-use super::{Cluster, Listener};
-use crate::batch::{Chunk, Record, Timestamp, headers};
+use crate::batch::{Partition, Record, headers};
 use crate::fault::{Fault, Result, quoted};
-
-/// A transaction begins only when its records are ready, so this bounds the broker's work alone.
-const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(30);
-const CALL_TIMEOUT: Duration = Duration::from_secs(8);
-
-const BATCH_SIZE: usize = 512 << 10;
-
-/// By cluster: a smaller batch size, learnt from a topic that refused a batch of small records.
-static BATCH_SIZES: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
-
-/// Where records go, and who wrote them.
-#[derive(Clone, Copy)]
-pub struct Target<'a> {
-    pub topic: &'a str,
-    /// `None` partitions by key, as Java's client does.
-    pub partition: Option<i32>,
-    /// Names the writer in an error, such as "step `counts`".
-    pub writer: &'a str,
-}
+use crate::kafka::refusal::{self, Largest, too_large};
+use crate::kafka::{
+    CALL_TIMEOUT, Cluster, Listener, Membership, PATIENCE, TRANSACTION_TIMEOUT, Target, offset_list, within,
+};
 
 pub struct Producer {
     topics: HashMap<String, Topic>,
@@ -91,7 +73,6 @@ impl ProducerContext for Reports {
         let Err((error, message)) = result else { return };
         let size = message.key().map_or(0, <[u8]>::len) + message.payload().map_or(0, <[u8]>::len);
         let mut failure = self.failure.lock();
-        // A whole batch fails together; its largest record is the one to name.
         if failure.as_ref().is_none_or(|first| first.error == *error && first.size < size) {
             *failure = Some(Failure {
                 error: error.clone(),
@@ -104,10 +85,9 @@ impl ProducerContext for Reports {
 }
 
 impl Producer {
-    /// With a transactional id, fences every earlier producer of that id and ends its transaction.
     pub fn new(cluster: &Cluster, transactional_id: Option<&str>) -> Result<Self> {
         let timeout = TRANSACTION_TIMEOUT.as_millis().to_string();
-        let batch_size = BATCH_SIZES.lock().get(&cluster.brokers).unwrap_or(&BATCH_SIZE).to_string();
+        let batch_size = refusal::batch_size(cluster, None).to_string();
         let mut defaults = vec![
             ("partitioner", "murmur2_random"),
             ("compression.type", "lz4"),
@@ -131,7 +111,7 @@ impl Producer {
             // With a broker already known, the search for the coordinator skips a 500 ms back-off.
             let client = producer.inner.client();
             client
-                .fetch_cluster_id(super::PATIENCE)
+                .fetch_cluster_id(PATIENCE)
                 .ok_or_else(|| producer.fault("connect", &KafkaError::MetadataFetch(Code::AllBrokersDown)))?;
             producer
                 .inner
@@ -145,32 +125,6 @@ impl Producer {
         self.inner.begin_transaction().map_err(|error| self.fault("begin a transaction", &error))
     }
 
-    /// Sends a chunk. A window's bounds, and the batch time if given, become headers.
-    pub fn send_chunk(&mut self, target: Target<'_>, chunk: &Chunk, batch: Option<Timestamp>) -> Result<()> {
-        let topic = self.topic(target)?;
-        let window = chunk.window();
-        let times = [
-            ("weir.window.start", window.map(|w| w.start)),
-            ("weir.window.end", window.map(|w| w.end)),
-            ("weir.batch.time", batch),
-        ];
-        let times: Vec<_> =
-            times.into_iter().filter_map(|(name, time)| Some((name.as_bytes(), time?.to_string()))).collect();
-        if times.is_empty() {
-            return chunk.records().try_for_each(|record| self.produce(topic, target, record));
-        }
-        let mut packed = Vec::new();
-        chunk.records().try_for_each(|record| {
-            packed.clear();
-            // Times that an earlier pipeline added would be taken for this one's.
-            let kept = headers::iter(record.headers).filter(|(name, _)| times.iter().all(|(own, _)| own != name));
-            let added = times.iter().map(|(name, time)| (*name, Some(time.as_bytes())));
-            kept.chain(added).for_each(|(name, value)| headers::push(&mut packed, name, value));
-            self.produce(topic, target, Record { headers: &packed, ..record })
-        })
-    }
-
-    /// Waits for a topic to exist. Asking makes it, on a broker that is set to.
     pub fn await_topic(&self, topic: &str) -> Result<()> {
         let asked = Instant::now();
         loop {
@@ -178,13 +132,11 @@ impl Producer {
             let metadata = self
                 .inner
                 .client()
-                .fetch_metadata(Some(topic), super::PATIENCE)
+                .fetch_metadata(Some(topic), PATIENCE)
                 .map_err(|error| self.fault(&doing, &error))?;
             match metadata.topics().first().and_then(|topic| topic.error()).map(Code::from) {
                 None => return Ok(()),
-                Some(Code::UnknownTopicOrPartition | Code::LeaderNotAvailable)
-                    if asked.elapsed() < super::PATIENCE / 2 =>
-                {
+                Some(Code::UnknownTopicOrPartition | Code::LeaderNotAvailable) if asked.elapsed() < PATIENCE / 2 => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
                 Some(Code::UnknownTopicOrPartition) => return Err(self.cluster.missing_topic(topic)),
@@ -193,10 +145,10 @@ impl Producer {
         }
     }
 
-    /// Sends one record. A timestamp of 0 stands for now.
-    pub fn send(&mut self, target: Target<'_>, record: Record<'_>) -> Result<()> {
+    /// librdkafka takes a timestamp of 0 to mean now.
+    pub fn send<'a>(&mut self, target: Target<'_>, mut records: impl Iterator<Item = Record<'a>>) -> Result<()> {
         let topic = self.topic(target)?;
-        self.produce(topic, target, record)
+        records.try_for_each(|record| self.produce(topic, target, record))
     }
 
     fn topic(&mut self, target: Target<'_>) -> Result<NonNull<rd::rd_kafka_topic_t>> {
@@ -282,8 +234,7 @@ impl Producer {
         }
     }
 
-    /// Waits until the broker has all that was sent. The wrapper's own flush polls in steps of
-    /// 100 ms, which would make every commit that slow.
+    /// The wrapper's own flush polls in steps of 100 ms, which would make every commit that slow.
     pub fn drain(&mut self) -> Result<()> {
         let started = Instant::now();
         // SAFETY: the client is live. While it waits, the call also sends without lingering.
@@ -297,23 +248,20 @@ impl Producer {
         self.check_reports()
     }
 
-    /// Adds a group's offsets to the transaction. This is where a past member is fenced.
-    pub fn send_offsets(&mut self, offsets: TopicPartitionList, group: Arc<ConsumerGroupMetadata>) -> Result<()> {
+    pub fn send_offsets(&mut self, offsets: &[(Partition, i64)], member: Arc<Membership>) -> Result<()> {
         // The call ignores its time limit while the group's coordinator is down.
-        let inner = self.inner.clone();
+        let (inner, offsets) = (self.inner.clone(), offset_list(offsets));
         let sent =
-            super::within(2 * CALL_TIMEOUT, move || inner.send_offsets_to_transaction(&offsets, &group, CALL_TIMEOUT));
+            within(2 * CALL_TIMEOUT, move || inner.send_offsets_to_transaction(&offsets, &member.native, CALL_TIMEOUT));
         let sent = sent.unwrap_or(Err(KafkaError::ConsumerCommit(Code::OperationTimedOut)));
         sent.map_err(|error| self.fault("add offsets to a transaction", &error))
     }
 
-    /// After a fault the outcome is unknown, and must be read back.
     pub fn commit(&mut self) -> Result<()> {
         self.drain()?;
         self.inner.commit_transaction(CALL_TIMEOUT).map_err(|error| self.fault("commit a transaction", &error))
     }
 
-    /// Tries to end an open transaction now, so that readers need not wait for its time-out.
     pub fn abandon(self) {
         for _ in 0..20 {
             (0..100).for_each(|_| self.inner.poll(Duration::ZERO));
@@ -329,31 +277,13 @@ impl Producer {
             return Ok(());
         };
         let writer = self.topics.get(&topic).map_or("a step", |topic| &topic.writer);
-        Err(match error.rdkafka_error_code() {
-            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => {
-                let mut sizes = BATCH_SIZES.lock();
-                let batch = sizes.entry(self.cluster.brokers.clone()).or_insert(BATCH_SIZE);
-                if *batch <= size {
-                    return Err(too_large(writer, &topic, &key, size));
-                }
-                *batch /= 8;
-                Fault::retry(format!("topic `{topic}` refuses a batch of records for its size; sending smaller ones"))
-            }
-            Some(code @ (Code::InvalidRecord | Code::InvalidTimestamp)) => {
-                Fault::stop(format!("{writer}: topic `{topic}` refuses a record near key {key}: {code}"))
-                    .help("a compacted topic needs keys, and `message.timestamp.*` limits a topic's timestamps")
-            }
-            _ => self.fault(&format!("write to topic `{topic}`"), &error),
-        })
+        let largest = Largest { topic: &topic, key: &key, size };
+        let refused = error.rdkafka_error_code().and_then(|code| largest.refused(&self.cluster, writer, code));
+        Err(refused.unwrap_or_else(|| self.fault(&format!("write to topic `{topic}`"), &error)))
     }
 
     fn fault(&self, doing: &str, error: &KafkaError) -> Fault {
         (0..200).for_each(|_| self.inner.poll(Duration::ZERO));
         self.cluster.fault(doing, error, &self.inner.context().listener)
     }
-}
-
-fn too_large(writer: &str, topic: &str, key: &str, size: usize) -> Fault {
-    Fault::stop(format!("{writer}: the record with key {key} is {size} bytes, too large for topic `{topic}`"))
-        .help("make it smaller, or raise both the topic's `max.message.bytes` and `message.max.bytes` in `properties`")
 }

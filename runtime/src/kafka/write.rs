@@ -1,0 +1,116 @@
+//! Writes records, in transactions or without, and never lets one go missing unnoticed.
+//!
+//! After any fault the producer is to be dropped: a new one with the same transactional id settles
+//! whatever was left open.
+
+use std::sync::Arc;
+
+use super::{Cluster, Membership, direct, library};
+use crate::batch::{Chunk, ColumnBuilder, Partition, Record, Timestamp, headers};
+use crate::fault::Result;
+
+/// Where records go, and who wrote them.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub topic: &'a str,
+    /// `None` partitions by key, as Java's client does.
+    pub partition: Option<i32>,
+    /// Names the writer in an error, such as "step `counts`".
+    pub writer: &'a str,
+}
+
+pub enum Producer {
+    Direct(Box<direct::Producer>),
+    Library(library::Producer),
+}
+
+impl Producer {
+    /// With a transactional id, fences every earlier producer of that id and ends its transaction.
+    pub fn new(cluster: &Cluster, transactional_id: Option<&str>) -> Result<Self> {
+        let Some(mut producer) = super::if_fit(cluster, "writes to", direct::Producer::connect(cluster))? else {
+            return library::Producer::new(cluster, transactional_id).map(Self::Library);
+        };
+        transactional_id.into_iter().try_for_each(|id| producer.start_transactions(id))?;
+        Ok(Self::Direct(Box::new(producer)))
+    }
+
+    /// Waits for a topic to exist. Asking makes it, on a broker that is set to.
+    pub fn await_topic(&mut self, topic: &str) -> Result<()> {
+        match self {
+            Self::Direct(producer) => producer.await_topic(topic, true).map(drop),
+            Self::Library(producer) => producer.await_topic(topic),
+        }
+    }
+
+    pub fn begin(&mut self) -> Result<()> {
+        match self {
+            Self::Direct(_) => Ok(()),
+            Self::Library(producer) => producer.begin(),
+        }
+    }
+
+    pub fn send<'a>(&mut self, target: Target<'_>, records: impl IntoIterator<Item = Record<'a>>) -> Result<()> {
+        match self {
+            Self::Direct(producer) => producer.send(target, records.into_iter()),
+            Self::Library(producer) => producer.send(target, records.into_iter()),
+        }
+    }
+
+    /// Sends a chunk. A window's bounds, and the batch time if given, become headers.
+    pub fn send_chunk(&mut self, target: Target<'_>, chunk: &Chunk, batch: Option<Timestamp>) -> Result<()> {
+        let window = chunk.window();
+        let times = [
+            ("weir.window.start", window.map(|w| w.start)),
+            ("weir.window.end", window.map(|w| w.end)),
+            ("weir.batch.time", batch),
+        ];
+        let times: Vec<_> =
+            times.into_iter().filter_map(|(name, time)| Some((name.as_bytes(), time?.to_string()))).collect();
+        if times.is_empty() {
+            return self.send(target, chunk.records());
+        }
+        let (mut all, mut packed) = (ColumnBuilder::default(), Vec::new());
+        for record in chunk.records() {
+            packed.clear();
+            // Times that an earlier pipeline added would be taken for this one's.
+            let kept = headers::iter(record.headers).filter(|(name, _)| times.iter().all(|(own, _)| own != name));
+            let added = times.iter().map(|(name, time)| (*name, Some(time.as_bytes())));
+            kept.chain(added).for_each(|(name, value)| headers::push(&mut packed, name, value));
+            all.push(Some(&packed));
+        }
+        let records = chunk.records().zip(all.iter());
+        self.send(target, records.map(|(record, headers)| Record { headers: headers.unwrap_or_default(), ..record }))
+    }
+
+    /// Waits until the brokers have all that was sent.
+    pub fn drain(&mut self) -> Result<()> {
+        match self {
+            Self::Direct(producer) => producer.drain(),
+            Self::Library(producer) => producer.drain(),
+        }
+    }
+
+    /// Adds a group's offsets to the transaction. This is where a past member is fenced.
+    pub fn send_offsets(&mut self, offsets: &[(Partition, i64)], member: &Arc<Membership>) -> Result<()> {
+        match self {
+            Self::Direct(producer) => producer.send_offsets(offsets, member),
+            Self::Library(producer) => producer.send_offsets(offsets, member.clone()),
+        }
+    }
+
+    /// After a fault the outcome is unknown, and must be read back.
+    pub fn commit(&mut self) -> Result<()> {
+        match self {
+            Self::Direct(producer) => producer.commit(),
+            Self::Library(producer) => producer.commit(),
+        }
+    }
+
+    /// Tries to end an open transaction now, so that readers need not wait for its time-out.
+    pub fn abandon(self) {
+        match self {
+            Self::Direct(producer) => producer.abandon(),
+            Self::Library(producer) => producer.abandon(),
+        }
+    }
+}
