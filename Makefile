@@ -7,6 +7,7 @@ SCALE ?= 1
 THREADS ?= 6
 # The SDK and the plugins build apart from the host, so that their dependencies' features never reach wasmtime.
 GUESTS = --workspace --exclude weir --exclude weir-tests --exclude weir-bench
+RACES = word-count clean top-n json-filter distinct-keys
 
 .PHONY: help demo build dist fuzz test lint chaos bench setup
 
@@ -28,6 +29,7 @@ dist: build ## Leaves a tarball and a .deb in target/dist
 test: setup ## Runs every test, or those whose names hold ONLY=text
 	cargo test --locked --no-fail-fast -- --test-threads=$(THREADS) $(ONLY)
 	cargo test --locked --no-fail-fast $(GUESTS) -- $(ONLY)
+	$(if $(ONLY),,cargo build --locked && target/debug/weir-bench --scale 0.002 --runs 1 --engines weir $(RACES))
 
 lint: ## Checks format and lints in every language
 	@scripts/setup build
@@ -41,10 +43,10 @@ chaos: ## Injects FAULTS=200 faults, chosen by SEED=n, into three instances
 	CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) cargo test --locked --test e2e -- --nocapture --exact \
 		chaos::every_record_counts_once_through_random_faults
 
-bench: ## Runs every benchmark, or ONLY=name, at SCALE=1
+bench: ## Runs every benchmark, or ONLY=name, at SCALE=1; ENGINES=weir leaves the peers out
 	@scripts/setup kafka
 	cargo build --locked --release --bin weir --bin weir-bench
-	target/release/weir-bench --scale $(SCALE) $(ONLY)
+	target/release/weir-bench --scale $(SCALE) $(if $(ENGINES),--engines $(ENGINES)) $(ONLY)
 
 fuzz: ## Fuzzes each of Weir's own parsers for FUZZ_SECONDS=120
 	scripts/fuzz $(or $(FUZZ_SECONDS),120) $(ONLY)

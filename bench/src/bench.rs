@@ -4,7 +4,8 @@ use std::cell::{Cell, OnceCell};
 
 use weir_tests::{Kafka, Server};
 
-use crate::word_count::Corpus;
+use crate::corpus::Corpus;
+use crate::race::{Engine, Results};
 
 pub enum Target {
     AtLeast(f64),
@@ -13,14 +14,33 @@ pub enum Target {
 
 pub struct Bench {
     scale: f64,
+    runs: usize,
+    engines: Vec<Engine>,
+    pub results: Results,
     kafka: OnceCell<Kafka>,
     corpus: OnceCell<Corpus>,
     score: Cell<(usize, usize)>,
 }
 
 impl Bench {
-    pub fn new(scale: f64) -> Self {
-        Self { scale, kafka: OnceCell::new(), corpus: OnceCell::new(), score: Cell::default() }
+    pub fn new(scale: f64, runs: usize, engines: Vec<Engine>) -> Self {
+        Self {
+            scale,
+            runs,
+            engines,
+            results: Results::default(),
+            kafka: OnceCell::new(),
+            corpus: OnceCell::new(),
+            score: Cell::default(),
+        }
+    }
+
+    pub fn runs(&self) -> usize {
+        self.runs
+    }
+
+    pub fn includes(&self, engine: Engine) -> bool {
+        self.engines.is_empty() || self.engines.contains(&engine)
     }
 
     /// How much of something to use, given the amount at scale 1.
@@ -28,14 +48,21 @@ impl Bench {
         ((full as f64 * self.scale) as usize).max(1)
     }
 
-    /// A broker with the JVM's optimising compiler, started on first use.
-    pub fn kafka(&self) -> &Kafka {
-        self.kafka.get_or_init(|| Kafka::of(Server::with_env("kafka", &[("WEIR_SERVER_JVM", "-Xms1g -Xmx1g")])))
+    /// A broker with the JVM's optimising compiler.
+    pub fn start_kafka() -> Kafka {
+        let settings =
+            [("WEIR_SERVER_JVM", "-Xms1g -Xmx1g"), ("WEIR_SERVER_SETTINGS", "log.segment.delete.delay.ms=0")];
+        Kafka::of(Server::with_env("kafka", &settings))
     }
 
-    /// Ten million lines of English, written on first use.
+    /// The one that the benchmarks share, started on first use.
+    pub fn kafka(&self) -> &Kafka {
+        self.kafka.get_or_init(Self::start_kafka)
+    }
+
+    /// Twenty million lines of English, written on first use.
     pub fn corpus(&self) -> &Corpus {
-        self.corpus.get_or_init(|| Corpus::write(self.kafka(), self.scaled(10_000_000)))
+        self.corpus.get_or_init(|| Corpus::write(self.kafka(), self.scaled(20_000_000)))
     }
 
     /// Prints a figure that has no target.

@@ -3,17 +3,21 @@
 
 mod bench;
 mod complaints;
+mod corpus;
+mod footprint;
+mod latency;
 mod memory;
 mod native;
+mod race;
 mod recovery;
 mod release;
+mod scaling;
 mod sinks;
 mod socket;
 mod swap;
 mod usage;
 mod watching;
 mod window_length;
-mod word_count;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::process::ExitCode;
@@ -27,7 +31,17 @@ type Benchmark = (&'static str, fn(&Bench));
 
 const BENCHMARKS: &[Benchmark] = &[
     ("release", release::run),
-    ("word-count", word_count::run),
+    ("word-count", race::word_count),
+    ("clean", race::clean),
+    ("top-n", race::top_n),
+    ("json-filter", race::json_filter),
+    ("distinct-keys", race::distinct_keys),
+    ("latency", latency::run),
+    ("start", footprint::start_and_idle),
+    ("many-pipelines", footprint::many_pipelines),
+    ("workers", scaling::workers),
+    ("instances", scaling::instances),
+    ("native", native::run),
     ("backlog", memory::backlog),
     ("many-keys", memory::many_keys),
     ("recovery", recovery::run),
@@ -48,18 +62,24 @@ struct Arguments {
     /// Multiplies the amount of data. Below 1, a missed target does not fail the run
     #[arg(long, default_value_t = 1.0)]
     scale: f64,
+    /// How many times a run is repeated for its median
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// The only engines to run, with commas between them. Default: all
+    #[arg(long, value_delimiter = ',')]
+    engines: Vec<race::Engine>,
     /// Runs the native word count, which needs a process of its own to be measured
     #[arg(long, hide = true, num_args = 3, value_names = ["BROKERS", "TOPIC", "LINES"])]
     native: Vec<String>,
 }
 
 fn main() -> ExitCode {
-    let Arguments { names, scale, native } = Arguments::parse();
+    let Arguments { names, scale, runs, engines, native } = Arguments::parse();
     if let [brokers, topic, lines] = &native[..] {
         native::count_words(brokers, topic, lines.parse().expect("a number of lines"));
         return ExitCode::SUCCESS;
     }
-    let bench = Bench::new(scale);
+    let bench = Bench::new(scale, runs.into(), engines);
     let mut failed = Vec::new();
     for (name, run) in BENCHMARKS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|n| n == name)) {
         println!("{name}");

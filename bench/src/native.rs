@@ -8,6 +8,29 @@ use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use weir_tests::{Launch, command};
+
+use crate::bench::{Bench, Target, median};
+use crate::usage::measure;
+
+/// Both are timed from process start to exit on the same topic, in turns.
+pub fn run(bench: &Bench) {
+    let (kafka, corpus) = (bench.kafka(), bench.corpus());
+    let natively = || {
+        let mut native = command(std::env::current_exe().unwrap());
+        native.args(["--native", kafka.address(), &corpus.topic, &corpus.lines.to_string()]);
+        let (usage, finished) = measure(Launch::new(native));
+        let pairs = finished.stdout.lines().map(|line| line.split_once(' ').unwrap());
+        let totals: HashMap<_, _> = pairs.map(|(word, total)| (word.into(), total.parse().unwrap())).collect();
+        assert!(totals == corpus.totals(0), "the native totals are wrong");
+        usage.seconds
+    };
+    let (native, weir) = (0..bench.runs()).map(|_| (natively(), corpus.count_with_weir(kafka).seconds)).unzip();
+    let [native, weir] = [native, weir].map(|seconds| corpus.lines as f64 / 1e6 / median(seconds));
+    bench.note("the native program", native, "M lines/s");
+    bench.note("Weir", weir, "M lines/s");
+    bench.judge("Weir's speed over the native program's", weir / native, "times", Target::AtLeast(1.0));
+}
 
 /// Reads `lines` records, then prints each word and its total.
 pub fn count_words(brokers: &str, topic: &str, lines: usize) {

@@ -5,9 +5,10 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use weir_tests::{Kafka, Running, Tail, unique};
+use weir_tests::{Kafka, Running, Tail};
 
 use crate::bench::{Bench, Target};
+use crate::corpus::pipeline;
 use crate::memory::COUNT_KEYS;
 
 /// Enough keys to reach every shard.
@@ -49,10 +50,9 @@ pub fn run(bench: &Bench) {
     let kafka = bench.kafka();
     let (input, out) = (kafka.topic("keys", 4), kafka.topic("totals", 4));
     kafka.produce(&input, (0..bench.scaled(1_000_000)).map(|key| (format!("user-{key}"), "1")));
-    let project = kafka.project().env("NAME", unique("recovery")).env("IN", &input).env("OUT", &out);
-    project.write("count.yaml", COUNT_KEYS);
+    let (project, _) = pipeline(kafka, [&input, &out], ["", "", COUNT_KEYS]);
     let mut probes = Probes { kafka, input: &input, output: kafka.tail(&out), totals: HashMap::new(), sent: 0 };
-    let mut weir = project.start("count.yaml");
+    let mut weir = project.start("job.yaml");
     probes.send();
     probes.wait(&weir);
 
@@ -60,13 +60,13 @@ pub fn run(bench: &Bench) {
     for _ in 0..3 {
         probes.kill(weir);
         let restarted = Instant::now();
-        weir = project.start("count.yaml");
+        weir = project.start("job.yaml");
         probes.wait(&weir);
         slowest = slowest.max(restarted.elapsed().as_secs_f64());
     }
     bench.judge("from restart to output, slowest of 3", slowest, "s", Target::AtMost(3.0));
 
-    let successor = project.start("count.yaml");
+    let successor = project.start("job.yaml");
     successor.wait_log("owns shards");
     probes.send();
     probes.wait(&successor);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use weir_tests::{Finished, Launch};
 
-const LONGEST_RUN: Duration = Duration::from_secs(1800);
+pub const LONGEST_RUN: Duration = Duration::from_secs(1800);
 
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
@@ -34,13 +34,13 @@ pub fn measure(launch: Launch) -> (Usage, Finished) {
     (usage, finished)
 }
 
-fn peak_mb(pid: u32) -> Option<f64> {
+pub fn peak_mb(pid: u32) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kibibytes: f64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
     Some(kibibytes * 1024.0 / 1e6)
 }
 
-fn cpu_seconds(pid: u32) -> Option<f64> {
+pub fn cpu_seconds(pid: u32) -> Option<f64> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     // User and system time, in hundredths of a second, are the 12th and 13th fields after the name.
     let times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2);

@@ -1,7 +1,7 @@
 //! What it costs to be watched: the requests of an open dashboard and a scrape, each second.
 //!
-//! The word count is bound by CPU, so its throughput falls by the share of CPU that these add. The
-//! least of five runs is taken, because noise only ever adds.
+//! That cost is far below the noise between two runs. So the requests come some fifty times as often,
+//! and the CPU time that they add to a word count is divided by their number.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use weir_tests::{ClosedPort, Project, king_james};
 
-use crate::bench::{Bench, Target};
+use crate::bench::{Bench, Target, median};
 use crate::usage::measure;
 
 const PIPELINE: &str = "
@@ -43,20 +43,24 @@ pub fn run(bench: &Bench) {
             let (mut rounds, mut pause) = (0, Duration::ZERO);
             while is_watched && stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                 rounds += usize::from(REQUESTS.iter().all(|path| is_answered(&address, path)));
-                pause = Duration::from_millis(if rounds == 0 { 10 } else { 1000 });
+                pause = Duration::from_millis(20);
             }
             rounds
         });
         let (usage, finished) = measure(launch);
         drop(stop);
-        assert_eq!(watcher.join().unwrap() > 0, is_watched, "nobody watched");
+        let rounds = watcher.join().unwrap();
+ assert_eq!(rounds > 0, is_watched, "nobody watched");
         let the = finished.printed().into_iter().rfind(|record| record.key.as_deref() == Some("the"));
         assert_eq!(the.and_then(|record| record.value), Some(expected.clone()), "the total of `the` is wrong");
-        usage.cpu_seconds
+        (usage.cpu_seconds, rounds as f64)
     };
-    let (alone, watched): (Vec<_>, Vec<_>) = (0..5).map(|_| (cost(false), cost(true))).unzip();
-    let [alone, watched] = [alone, watched].map(|runs| runs.into_iter().fold(f64::MAX, f64::min));
-    bench.note("CPU with no HTTP, least of 5", alone, "s");
-    bench.note("CPU while watched, least of 5", watched, "s");
-    bench.judge("throughput lost to watching", 100.0 * (1.0 - alone / watched), "%", Target::AtMost(3.0));
+    let added = |_| {
+        let ((alone, _), (watched, rounds)) = (cost(false), cost(true));
+        (watched - alone) / rounds
+    };
+    let seconds = median((0..5).map(added).collect());
+    bench.note("CPU for one round of requests, median of 5", 1e3 * seconds, "ms");
+    // At worst the pipeline has one core, and loses all that time.
+    bench.judge("throughput lost to a round each second", 100.0 * seconds, "%", Target::AtMost(3.0));
 }

@@ -1,0 +1,94 @@
+//! The engines, and how each is started on a job.
+
+use weir_tests::{Kafka, Launch, Project, command, repo, unique};
+
+use super::job::Job;
+use crate::corpus::{PARTITIONS, pipeline};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub enum Engine {
+    Weir,
+    /// With a copy of `word-split` that `weir build` has made
+    WeirRebuilt,
+    WeirOnRdkafka,
+    Spark,
+    Flink,
+    FlinkCombining,
+    Streams,
+}
+
+/// An engine that is ready to start.
+pub struct Entry {
+    pub launch: Launch,
+    pub group: String,
+    /// The number of the first record that it reads.
+    pub first: usize,
+    _folder: Project,
+}
+
+/// Prepares `scripts/peer ARGUMENTS`, once that peer is fetched and compiled.
+pub fn peer(folder: &Project, arguments: &[&str]) -> Launch {
+    let script = |arguments: &[&str]| {
+        let mut script = command(repo("scripts/peer"));
+        script.args(arguments).current_dir(folder.root());
+        script
+    };
+    assert!(script(&arguments[..1]).status().unwrap().success(), "cannot set {} up", arguments[0]);
+    Launch::new(script(arguments))
+}
+
+/// Builds the standard plugin's source as a user's own crate.
+fn rebuild_word_split(project: &Project) {
+    project.weir(&["new", "my-split", "--kind", "transform"]).finish().expect_code(0);
+    project.write("my-split/src/lib.rs", std::fs::read(repo("plugins/word-split/src/lib.rs")).unwrap());
+    let patience = std::time::Duration::from_secs(900);
+    project.weir(&["build", "my-split", "-o", "my-split.wasm"]).patience(patience).finish().expect_code(0);
+}
+
+impl Engine {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Weir => "Weir",
+            Self::WeirRebuilt => "Weir, a user's copy of the plugin",
+            Self::WeirOnRdkafka => "Weir, `reader: rdkafka`",
+            Self::Spark => "Spark",
+            Self::Flink => "Flink",
+            Self::FlinkCombining => "Flink, combining by hand",
+            Self::Streams => "Kafka Streams",
+        }
+    }
+
+    pub fn is_weir(self) -> bool {
+        self < Self::Spark
+    }
+
+    pub fn enter(self, kafka: &Kafka, job: &Job<'_>, output: &str) -> Entry {
+        if self.is_weir() {
+            let source = if self == Self::WeirOnRdkafka { "reader: rdkafka" } else { "" };
+            let plugin = if self == Self::WeirRebuilt { "my-split.wasm" } else { "word-split" };
+            let (project, group) =
+                pipeline(kafka, [&job.input, output], ["", source, &job.steps.replace("word-split", plugin)]);
+            (self == Self::WeirRebuilt).then(|| rebuild_word_split(&project));
+            return Entry { launch: project.weir(&["run", "job.yaml"]), group, first: 0, _folder: project };
+        }
+        let (script, name) = match self {
+            Self::Spark => ("spark", job.name.to_owned()),
+            Self::Streams => ("streams", job.name.to_owned()),
+            Self::FlinkCombining => ("flink", format!("{}-combining", job.name)),
+            _ => ("flink", job.name.to_owned()),
+        };
+        let (folder, group) = (Project::new(), unique(script));
+        // Every word is a Kafka record to it, so the whole text would take many minutes.
+        let skipped = if self == Self::Streams && job.corpus.is_some() { job.records / PARTITIONS / 10 * 9 } else { 0 };
+        if skipped > 0 {
+            kafka.commit(
+                &group,
+                &job.input,
+                &Vec::from_iter((0..PARTITIONS as i32).map(|number| (number, skipped as i64))),
+            );
+        }
+        let launch =
+            peer(&folder, &[script, &name, kafka.address(), &group, &job.input, output]).env("PEER_HEAP", job.heap);
+        Entry { launch, group, first: skipped * PARTITIONS, _folder: folder }
+    }
+}
