@@ -14,7 +14,7 @@ const INTERVAL_MS: &str = "20";
 /// The median and the 99th percentile, in milliseconds, of the last half of `records`.
 fn delays(kafka: &Kafka, [input, output]: [&str; 2], launch: Launch, records: usize) -> [f64; 2] {
     let (engine, tail, epoch) = (launch.spawn(), kafka.tail(output), Instant::now());
-    let (mut producer, mut rng) = (kafka.producer(&[("linger.ms", "1")]), fastrand::Rng::with_seed(1));
+    let (mut producer, mut rng) = (kafka.producer(&[]), fastrand::Rng::with_seed(1));
     // A line's first field is the time at which it is sent.
     let mut send = || producer.send(input, log_line(epoch.elapsed().as_micros() as u64, &mut rng));
     send();

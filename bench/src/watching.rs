@@ -50,7 +50,7 @@ pub fn run(bench: &Bench) {
         let (usage, finished) = measure(launch);
         drop(stop);
         let rounds = watcher.join().unwrap();
- assert_eq!(rounds > 0, is_watched, "nobody watched");
+        assert_eq!(rounds > 0, is_watched, "nobody watched");
         let the = finished.printed().into_iter().rfind(|record| record.key.as_deref() == Some("the"));
         assert_eq!(the.and_then(|record| record.value), Some(expected.clone()), "the total of `the` is wrong");
         (usage.cpu_seconds, rounds as f64)

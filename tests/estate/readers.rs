@@ -17,7 +17,7 @@ fn any_record(rng: &mut fastrand::Rng, round: i64) -> Record {
         key: Some(rng.u8(..60).to_string().into()),
         value: cell(rng),
         headers: (0..rng.usize(..5) / 2).map(|_| (rng.alphabetic().to_string(), cell(rng))).collect(),
-        timestamp: Some(1_000_000 * (1 + round) + rng.i64(..1000)),
+        timestamp: Some(1_000_000 * (1 + round) + rng.i64(0..1000)),
         ..Record::default()
     }
 }
@@ -53,7 +53,7 @@ fn contents(mut records: Vec<Record>) -> Vec<Record> {
 #[test]
 fn both_clients_copy_compacted_transactional_and_mixed_codec_topics_alike() {
     let (kafka, rng) = (Kafka::shared(), &mut fastrand::Rng::with_seed(1));
-    let compacted = [("cleanup.policy", "compact"), ("segment.ms", "500000"), ("min.cleanable.dirty.ratio", "0")];
+    let compacted = [("cleanup.policy", "compact"), ("segment.ms", "1"), ("min.cleanable.dirty.ratio", "0")];
     // The broker encodes this one again, with Java's framing of Snappy.
     let stamped = [("compression.type", "snappy"), ("message.timestamp.type", "LogAppendTime")];
     let topics = [&[][..], &compacted, &stamped].map(|settings| {
@@ -63,7 +63,7 @@ fn both_clients_copy_compacted_transactional_and_mixed_codec_topics_alike() {
         topic
     });
     // One last record for each partition rolls its segment; then every other key is left once.
-    kafka.produce(&topics[1], (0..2).map(|number| Record::from(("roll", "")).on(number).at(99_000_000)));
+    kafka.produce(&topics[1], (0..2).map(|number| Record::from(("roll", "")).on(number)));
     wait_until("compaction", || kafka.read(&topics[1]).len() <= 62);
 
     let sources = [

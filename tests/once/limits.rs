@@ -27,7 +27,8 @@ fn an_output_too_big_for_the_broker_is_named(ledger: &str) {
     };
     remake_output("10000");
     job.kafka.produce(&job.input, [("small", "1".into()), ("huge", noise(50_000)), ("after", "2".into())]);
-    job.until_end().finish().expect_code(1).expect_log(&["`out`", "huge", "50004 bytes", "max.message.bytes"]);
+    // Its size includes the header with the batch's time.
+    job.until_end().finish().expect_code(1).expect_log(&["`out`", "huge", "50040 bytes", "max.message.bytes"]);
     assert_eq!(job.kafka.read(&job.output), []);
     if ledger == IN_KAFKA {
         assert_eq!(job.kafka.committed(&job.name, &job.input)[0].unwrap_or(0), 0);

@@ -1,8 +1,8 @@
 import java.time.Duration;
+import java.util.ArrayList;
 import java.util.Comparator;
 import java.util.HashMap;
 import java.util.List;
-import java.util.ArrayList;
 import java.util.Map;
 import java.util.Properties;
 import org.apache.flink.api.common.eventtime.WatermarkStrategy;
@@ -34,6 +34,7 @@ import org.apache.flink.streaming.api.windowing.windows.TimeWindow;
 import org.apache.flink.streaming.runtime.streamrecord.StreamRecord;
 import org.apache.flink.util.Collector;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
+import org.apache.kafka.clients.consumer.OffsetResetStrategy;
 import org.apache.kafka.clients.producer.ProducerRecord;
 
 /** The jobs on Flink's DataStreams, exactly once, with state on the heap. A job's name may end in "-combining". */
@@ -83,7 +84,7 @@ public class Jobs {
     Properties settings = new Properties();
     settings.putAll(work.consumerSettings());
     KafkaSource<byte[]> source = KafkaSource.<byte[]>builder().setProperties(settings).setTopics(work.input()).setGroupId(work.group())
-        .setStartingOffsets(OffsetsInitializer.earliest()).setDeserializer(new Bytes(keys)).build();
+        .setStartingOffsets(OffsetsInitializer.committedOffsets(OffsetResetStrategy.EARLIEST)).setDeserializer(new Bytes(keys)).build();
     return env.fromSource(source, WatermarkStrategy.noWatermarks(), "input");
   }
 

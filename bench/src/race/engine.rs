@@ -62,6 +62,16 @@ impl Engine {
         self < Self::Spark
     }
 
+    /// An engine that shuffles every word would take many minutes over the whole text, and reads
+    /// only the last of this many parts.
+    fn part_read(self, job: &Job<'_>) -> usize {
+        match (self, job.name) {
+            (Self::Flink, "word-count" | "top-n") => 4,
+            (Self::Streams, "word-count" | "top-n") => 16,
+            _ => 1,
+        }
+    }
+
     pub fn enter(self, kafka: &Kafka, job: &Job<'_>, output: &str) -> Entry {
         if self.is_weir() {
             let source = if self == Self::WeirOnRdkafka { "reader: rdkafka" } else { "" };
@@ -78,8 +88,7 @@ impl Engine {
             _ => ("flink", job.name.to_owned()),
         };
         let (folder, group) = (Project::new(), unique(script));
-        // Every word is a Kafka record to it, so the whole text would take many minutes.
-        let skipped = if self == Self::Streams && job.corpus.is_some() { job.records / PARTITIONS / 10 * 9 } else { 0 };
+        let skipped = (job.records - job.records / self.part_read(job)) / PARTITIONS;
         if skipped > 0 {
             kafka.commit(
                 &group,

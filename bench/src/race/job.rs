@@ -70,9 +70,9 @@ impl Check {
     pub fn add(&mut self, record: &Record) {
         let number = || record.value().parse::<usize>().unwrap();
         match self {
-            Self::Totals { seen, .. } => drop(seen.insert(record.key(), number())),
+            Self::Totals { seen, .. } => _ = seen.insert(record.key(), number()),
             Self::TopWords { by_window, .. } => {
-                drop(by_window.entry(record.key()).or_default().insert(record.timestamp, number()))
+                _ = by_window.entry(record.key()).or_default().insert(record.timestamp, number());
             }
             Self::Records { seen, .. } => seen.add(record.key.as_deref(), record.value.as_deref()),
             Self::Keys(totals) => totals.add(record),

@@ -13,6 +13,7 @@ pub use self::job::{CLEAN, log_line};
 pub use self::timing::Gauge;
 use self::timing::Lap;
 use crate::bench::{Bench, Target, median};
+use crate::corpus::Corpus;
 
 const MOST_MEMORY_MB: f64 = 150.0;
 
@@ -49,7 +50,7 @@ const NO_GOAL: Goal = Goal { over_fastest: None, over_spark: None, bounds_memory
 const PEERS: [Engine; 3] = [Engine::Spark, Engine::Flink, Engine::Streams];
 
 pub fn word_count(bench: &Bench) {
-    let others = [Engine::WeirRebuilt, Engine::WeirOnRdkafka, Engine::FlinkCombining];
+    let others = [Engine::WeirRebuilt, Engine::FlinkCombining];
     let goal = Goal { over_fastest: Some(2.5), over_spark: Some(5.0), bounds_memory: true };
     race(bench, &Job::word_count(bench.corpus()), &others, &goal);
 }
@@ -60,12 +61,13 @@ pub fn clean(bench: &Bench) {
 }
 
 pub fn top_n(bench: &Bench) {
-    race(bench, &Job::top_n(bench.corpus()), &[Engine::FlinkCombining], &NO_GOAL);
+    let corpus = Corpus::write(bench.kafka(), bench.scaled(10_000_000));
+    race(bench, &Job::top_n(&corpus), &[Engine::FlinkCombining], &NO_GOAL);
 }
 
 pub fn json_filter(bench: &Bench) {
     let goal = Goal { over_fastest: Some(4.0), ..NO_GOAL };
-    race(bench, &Job::json_filter(bench.kafka(), bench.scaled(20_000_000)), &[], &goal);
+    race(bench, &Job::json_filter(bench.kafka(), bench.scaled(15_000_000)), &[], &goal);
 }
 
 pub fn distinct_keys(bench: &Bench) {
@@ -77,8 +79,11 @@ fn race(bench: &Bench, job: &Job<'_>, others: &[Engine], goal: &Goal) {
     engines.retain(|engine| bench.includes(*engine));
     engines.sort();
     let mut standings: Vec<_> = engines.into_iter().map(|engine| Standing { engine, laps: Vec::new() }).collect();
-    // The broker is a JVM too, and the first to read the input would pay for its warm-up.
-    timing::lap(bench.kafka(), job, Engine::Weir);
+    // The first run on a machine would pay for compiling the plugins, and for the broker's warm-up. It
+    // matters where runs are short and a target hangs on them.
+    if goal.over_fastest.is_some() {
+        timing::lap(bench.kafka(), job, Engine::Weir);
+    }
     for _ in 0..bench.runs() {
         standings.iter_mut().for_each(|standing| standing.laps.push(timing::lap(bench.kafka(), job, standing.engine)));
     }

@@ -9,6 +9,7 @@ use super::Cluster;
 use crate::fault::Fault;
 
 const BATCH_SIZE: usize = 512 << 10;
+const LEAST_BATCH_SIZE: usize = 1 << 10;
 
 /// By cluster: a smaller batch size, learnt from a topic that refused a batch of small records.
 static BATCH_SIZES: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
@@ -35,7 +36,9 @@ impl Largest<'_> {
             Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
                 let mut sizes = BATCH_SIZES.lock();
                 let batch = sizes.entry(cluster.brokers.clone()).or_insert(BATCH_SIZE);
-                if *batch <= size {
+                if *batch <= size.max(LEAST_BATCH_SIZE) {
+                    // The record was to blame, so other writers need not keep to small batches.
+                    sizes.remove(&cluster.brokers);
                     return Some(too_large(writer, topic, key, size));
                 }
                 *batch /= 8;

@@ -155,7 +155,8 @@ impl Sink for KafkaSink {
 impl KafkaTarget {
     /// The records that the client would refuse for their size.
     pub fn too_large(&self, entries: &[Entry]) -> Vec<Rejected> {
-        const FRAMING: usize = 128;
+        // Leaves room for the headers with a window's and the batch's times too.
+        const FRAMING: usize = 160;
         let limit = self.cluster.message_limit().saturating_sub(FRAMING);
         let suspects = entries.iter().enumerate().filter(|(_, entry)| entry.chunk.bytes() * 2 > limit);
         let records = suspects.flat_map(|(entry, Entry { chunk, .. })| {

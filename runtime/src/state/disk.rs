@@ -65,6 +65,8 @@ impl DiskStore {
         while self.entries.l0_table_count() >= MOST_NEW_TABLES && began.elapsed() < LONGEST_STALL {
             std::thread::sleep(Duration::from_millis(5));
         }
+        // The table would flush the memtable anyway, but only this way is the journal ever cut.
+        self.entries.rotate_memtable()?;
         entries.sort_by_key(|(key, _)| *key);
         let (mut table, mut entries) = (self.entries.start_ingestion()?, entries.into_iter().peekable());
         while let Some((key, value)) = entries.next() {
@@ -120,7 +122,8 @@ impl Store for DiskStore {
     }
 
     fn bytes(&self) -> u64 {
-        self.entries.disk_space() + self.database.write_buffer_size()
+        // The store goes on counting a memtable that a new table has flushed.
+        self.entries.disk_space() + self.database.write_buffer_size().min(MEMTABLE_BYTES)
     }
 
     fn write(&self, changes: &[&Changes]) -> Result<()> {
@@ -139,5 +142,33 @@ impl Store for DiskStore {
             }
         }
         self.check(batch.commit())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_and_small_writes_keep_their_order_across_reopening() {
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let mut model = Changes::new();
+        for sizes in [[10, 30_000, 10], [30_000, 10, 30_000], [10, 10, 30_000]] {
+            let store = DiskStore::open(folder.path(), 1 << 20, true).unwrap();
+            for size in sizes {
+                let mut change = |_| {
+                    let key = rng.u16(..if size < 100 { 20 } else { 20_000 }).to_be_bytes().to_vec();
+                    (key, (rng.u8(..4) > 0).then(|| Bytes::from(vec![rng.u8(..)])))
+                };
+                let halves: [Changes; 2] = [0, 1].map(|_| (0..size / 2).map(&mut change).collect());
+                // The halves of a small write share one sequence number, and so no key.
+                let halves = if size < 100 { &halves[..1] } else { &halves };
+                store.write(&Vec::from_iter(halves)).unwrap();
+                model.extend(halves.iter().flatten().map(|(key, value)| (key.clone(), value.clone())));
+            }
+            drop(store);
+            let store = DiskStore::open(folder.path(), 1 << 20, true).unwrap();
+            assert!(model.iter().all(|(key, value)| store.get(key).unwrap() == *value), "after {sizes:?}");
+        }
     }
 }

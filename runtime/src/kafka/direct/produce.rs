@@ -61,7 +61,7 @@ pub struct Producer {
     /// Requests with no reply yet, oldest first, each with its broker.
     flights: VecDeque<(i32, Vec<Sealed>)>,
     failed: Vec<(Sealed, Trouble)>,
-    /// A batch may yet arrive, after the end of its transaction.
+    /// A batch or some offsets may yet arrive, after the end of its transaction.
     has_strays: bool,
 }
 
@@ -169,7 +169,7 @@ impl Producer {
                 topic.turn += usize::from(number == topic.turn % count);
             }
             let lane = &mut topic.lanes[number];
-            if size >= lane.largest.0 + usize::from(lane.batch.count() > 0) {
+            if size > lane.largest.0 || lane.batch.count() == 0 {
                 lane.largest = (size, record.key.map(|key| key[..key.len().min(64)].to_vec()));
             }
             lane.batch.push(record);
@@ -353,6 +353,7 @@ impl Producer {
     pub fn send_offsets(&mut self, offsets: &[(Partition, i64)], member: &Membership) -> Result<()> {
         let Some(transactions) = self.transactions.as_mut().filter(|_| !offsets.is_empty()) else { return Ok(()) };
         let added = transactions.add_offsets(&mut self.brokers, offsets, member);
+        self.has_strays |= matches!(added, Err(Trouble::Away(_)));
         self.check("add offsets to a transaction", added)
     }
 

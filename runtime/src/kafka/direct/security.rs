@@ -49,7 +49,7 @@ impl Security {
     ];
 
     pub fn of(property: Properties<'_, '_>) -> Result<Self, Trouble> {
-        let protocol = property("security.protocol").unwrap_or_default().to_lowercase();
+        let protocol = property("security.protocol").unwrap_or_default().trim().to_lowercase();
         Ok(Self {
             tls: protocol.ends_with("ssl").then(|| Tls::of(property)).transpose()?,
             sasl: protocol.starts_with("sasl").then(|| Sasl::of(property)).transpose()?,

@@ -17,6 +17,8 @@ use crate::fault::{Fault, Result};
 use crate::kafka::{Bookmark, Fetched, PATIENCE};
 
 const BACKOFF: Duration = Duration::from_millis(50);
+/// Longer than any one attempt. A quiet partition has no delivery to show that its trouble has passed.
+const FORGET_AFTER: Duration = Duration::from_secs(30);
 
 pub struct Stream {
     fetcher: Fetcher,
@@ -151,7 +153,10 @@ impl Stream {
 
     /// Puts up with a trouble for a while, in which the partition may find a new leader.
     fn bear(&mut self, trouble: &Trouble) -> Result<()> {
-        let since = self.troubled.map_or_else(Instant::now, |(since, _)| since);
+        let since = self
+            .troubled
+            .filter(|(_, last)| last.elapsed() < FORGET_AFTER)
+            .map_or_else(Instant::now, |(since, _)| since);
         self.troubled = Some((since, Instant::now()));
         if trouble.may_pass() && since.elapsed() < PATIENCE {
             return Ok(());
