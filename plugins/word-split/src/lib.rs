@@ -17,7 +17,9 @@ impl Transform for WordSplit {
 
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
         if self.lowercase {
-            record.words().for_each(|word| drop(out.emit(lower(word), "1")));
+            for word in record.words() {
+                out.emit(lower(word), "1");
+            }
         } else {
             out.emit_words(record, "1");
         }
