@@ -9,8 +9,10 @@ use weir_fuzz::reply::Reply;
 
 /// Its offset, attributes, producer and number of records, the rest of its header, and its records.
 type Described<'a> = (u8, u8, u8, u8, [u8; 20], &'a [u8]);
+/// A transaction's first offset and producer.
+type Aborted = (u8, u8);
 
-libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8)>, Vec<Described<'_>>, &[u8])| {
+libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Aborted>, Vec<Described<'_>>, &[u8])| {
     let (from, aborted, batches, raw) = input;
     let old = || Reply::new(raw, false);
     drop((old().versions(), old().authentication(), old().metadata(), old().produced(), old().coordinator()));
