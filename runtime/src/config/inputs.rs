@@ -28,6 +28,8 @@ impl Stamp {
 
 #[derive(Clone, Default)]
 pub struct Inputs {
+    /// They are read for a reload, which someone is waiting to see.
+    pub is_awaited: bool,
     /// Each as it was just before it was read, so that no later save is missed.
     pub files: BTreeMap<PathBuf, Option<Stamp>>,
     /// The sources of plugin crates, likewise.

@@ -123,7 +123,7 @@ fn load_plugin(
         }
     };
     let options = entry.body.as_ref().ok_or_else(|| problem("its options are wrong".to_owned()))?;
-    Plugin::load(wasm, kind, &options.config, limits(options), id).map_err(|error| match error {
+    Plugin::load(wasm, kind, &options.config, limits(options), id, inputs.is_awaited).map_err(|error| match error {
         LoadError::Module(why) => problem(format!("cannot load `{spec}`: {why}")),
         LoadError::Config(why) => {
             let config = entry.node.get("config").unwrap_or(at);

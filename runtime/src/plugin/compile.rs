@@ -1,54 +1,39 @@
-//! From a file's bytes to machine code, cached by hash in memory and on disk.
+//! From a file's bytes to checked code, cached by hash.
 
 use std::collections::VecDeque;
-use std::sync::LazyLock;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
+use wasmtime::component::Component;
 use wasmtime::component::types::ComponentItem;
-use wasmtime::component::{Component, InstancePre};
-use wasmtime::{Cache, CacheConfig, Config, Engine};
 
-use super::Kind;
-use super::sandbox::{self, Host};
+use super::code::Code;
+use super::{Kind, sandbox};
 
 const KEPT_IN_MEMORY: usize = 32;
 const PACKAGE: &str = "weir:plugin/";
 const VERSION: &str = "1.0.0";
 
-pub fn engine() -> &'static Engine {
-    static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
-        let mut config = Config::new();
-        // A replay must give what the first run gave, on any machine.
-        config.epoch_interruption(true).relaxed_simd_deterministic(true).wasm_backtrace_max_frames(None);
-        config.cache(crate::authoring::toolchain::cache().and_then(|folder| {
-            let mut cache = CacheConfig::new();
-            cache.with_directory(std::path::absolute(folder.join("modules")).ok()?);
-            Cache::new(cache).ok()
-        }));
-        Engine::new(&config).expect("wasmtime supports this machine and these settings")
-    });
-    &ENGINE
-}
-
-/// Gives the code ready to instantiate, or why it is no plugin of this kind.
-pub fn compile(wasm: &[u8], hash: &str, kind: Kind) -> Result<InstancePre<Host>, String> {
-    static COMPILED: Mutex<VecDeque<(String, Component)>> = Mutex::new(VecDeque::new());
-    let known = COMPILED.lock().iter().find(|(known, _)| known == hash).map(|(_, component)| component.clone());
-    let component = match known {
-        Some(component) => component,
+/// Gives code that is ready to instantiate, or why it is no plugin of this kind.
+pub fn compile(wasm: &[u8], hash: &str, kind: Kind, is_awaited: bool) -> Result<Arc<Code>, String> {
+    static COMPILED: Mutex<VecDeque<(String, Arc<Code>)>> = Mutex::new(VecDeque::new());
+    let known = COMPILED.lock().iter().find(|(known, _)| known == hash).map(|(_, code)| code.clone());
+    let code = match known {
+        Some(code) => code,
         None => {
-            let component =
-                Component::new(engine(), &*as_component(wasm)?).map_err(|error| invalid(&error.root_cause()))?;
+            let code = Arc::new(Code::new(&as_component(wasm)?));
+            is_awaited.then(|| code.race());
+            code.soonest().map_err(|error| invalid(&error))?;
             let mut compiled = COMPILED.lock();
             compiled.truncate(KEPT_IN_MEMORY);
-            compiled.push_front((hash.to_owned(), component.clone()));
-            component
+            compiled.push_front((hash.to_owned(), code.clone()));
+            code
         }
     };
+    let component = code.soonest().map_err(|error| invalid(&error))?;
     check_shape(&component, kind)?;
-    sandbox::linker()
-        .and_then(|linker| linker.instantiate_pre(&component))
-        .map_err(|error| format!("its imports do not match weir:plugin@{VERSION}: {error:#}"))
+    sandbox::link(&component).map_err(|error| format!("its imports do not match weir:plugin@{VERSION}: {error:#}"))?;
+    Ok(code)
 }
 
 fn invalid(error: &dyn std::fmt::Display) -> String {
@@ -62,7 +47,7 @@ fn forbidden(import: &str) -> String {
 }
 
 /// A core module carries its interface in a custom section, from which it is wrapped.
-fn as_component(wasm: &[u8]) -> Result<std::borrow::Cow<'_, [u8]>, String> {
+pub fn as_component(wasm: &[u8]) -> Result<std::borrow::Cow<'_, [u8]>, String> {
     match wasm {
         [0, b'a', b's', b'm', _, _, 1, 0, ..] => return Ok(wasm.into()),
         [0, b'a', b's', b'm', ..] => {}
@@ -86,7 +71,10 @@ fn as_component(wasm: &[u8]) -> Result<std::borrow::Cow<'_, [u8]>, String> {
 fn check_shape(component: &Component, kind: Kind) -> Result<(), String> {
     let shape = component.component_type();
     let imports = || {
-        shape.imports(engine()).filter(|(_, import)| !matches!(import.ty, ComponentItem::Type(_))).map(|(name, _)| name)
+        shape
+            .imports(component.engine())
+            .filter(|(_, import)| !matches!(import.ty, ComponentItem::Type(_)))
+            .map(|(name, _)| name)
     };
     if let Some(import) = imports().find(|name| !name.starts_with(PACKAGE)) {
         return Err(forbidden(import));
@@ -96,7 +84,7 @@ fn check_shape(component: &Component, kind: Kind) -> Result<(), String> {
             .and_then(|name| name.split_once('@'))
             .map(|(name, version)| (name.to_owned(), version.to_owned()))
     };
-    let exports: Vec<_> = shape.exports(engine()).filter_map(|(name, _)| interface(name)).collect();
+    let exports: Vec<_> = shape.exports(component.engine()).filter_map(|(name, _)| interface(name)).collect();
     if let Some((_, version)) =
         exports.iter().cloned().chain(imports().filter_map(interface)).find(|(_, version)| version != VERSION)
     {

@@ -18,7 +18,7 @@ static TICKER: LazyLock<Thread> = LazyLock::new(|| {
                 std::thread::park();
             }
             std::thread::sleep(TICK);
-            super::compile::engine().increment_epoch();
+            super::code::engines().for_each(wasmtime::Engine::increment_epoch);
         }
     };
     std::thread::Builder::new()

@@ -3,9 +3,11 @@
 //! A standard plugin is a guest like any other. A guest holds nothing between calls, so any of a
 //! plugin's instances can take any call, and one that has trapped is simply thrown away.
 
+mod code;
 mod compile;
 mod deadline;
 mod output;
+mod pool;
 mod sandbox;
 mod voice;
 mod wire;
@@ -15,13 +17,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use sha2::Digest;
-use wasmtime::component::InstancePre;
 
 use self::output::{Given, Invalid, OUTPUT_CAP, Returned};
-use self::sandbox::{Host, Instance};
-use self::voice::{Voice, tidy};
+use self::pool::Pool;
+use self::sandbox::Instance;
+use self::voice::tidy;
 use self::wire::{Function, Passed};
 pub use self::wire::{RowError, StateSchema};
 use crate::batch::{Chunk, Column, Timestamp, Window};
@@ -128,26 +129,9 @@ pub struct Call {
 pub struct Plugin(Arc<Loaded>);
 
 struct Loaded {
-    recipe: Recipe,
+    pool: Pool,
     hash: String,
     description: wire::Description,
-    idle: Mutex<Vec<Instance>>,
-}
-
-struct Recipe {
-    code: InstancePre<Host>,
-    kind: Kind,
-    config: String,
-    limits: Limits,
-    voice: Arc<Voice>,
-}
-
-impl Recipe {
-    fn start(&self) -> Result<(Instance, Result<wire::Description, String>), Trap> {
-        let mut instance = Instance::new(&self.code, self.kind, self.limits, self.voice.clone())?;
-        let description = instance.call::<wire::Configure>((&self.config,), None)?;
-        Ok((instance, description))
-    }
 }
 
 /// Puts serde's complaint about a config key as Weir puts its own.
@@ -236,21 +220,24 @@ fn emitted(
 
 impl Plugin {
     /// Compiles, checks and configures a core module or a component. `step` labels its log lines.
+    /// One that `is_awaited` by a running pipeline may start on slower code.
     pub fn load(
         wasm: &[u8],
         kind: Kind,
         config: &serde_json::Value,
         limits: Limits,
         step: &str,
+        is_awaited: bool,
     ) -> Result<Self, LoadError> {
         let hash: String = sha2::Sha256::digest(wasm).iter().map(|byte| format!("{byte:02x}")).collect();
-        let code = compile::compile(wasm, &hash, kind).map_err(LoadError::Module)?;
+        let code = compile::compile(wasm, &hash, kind, is_awaited).map_err(LoadError::Module)?;
         let config = if config.is_null() { "{}".to_owned() } else { config.to_string() };
-        let recipe = Recipe { code, kind, config, limits, voice: Arc::new(Voice::new(step)) };
-        let (mut instance, description) = recipe.start().map_err(|trap| LoadError::Module(trap.message))?;
+        let pool = Pool::new(code, kind, config, limits, step);
+        let (mut instance, description) = pool.start().map_err(|trap| LoadError::Module(trap.message))?;
         let description = description.map_err(|refusal| LoadError::Config(tidy(&reword(&refusal))))?;
         check_exports(&mut instance, kind, &description).map_err(LoadError::Module)?;
-        Ok(Self(Arc::new(Loaded { recipe, hash, description, idle: Mutex::new(vec![instance]) })))
+        pool.keep(instance);
+        Ok(Self(Arc::new(Loaded { pool, hash, description })))
     }
 
     /// The start of the file's SHA-256.
@@ -272,11 +259,11 @@ impl Plugin {
 
     /// The memory of its instances that are not in a call just now.
     pub fn memory(&self) -> usize {
-        self.0.idle.lock().iter().map(Instance::memory).sum()
+        self.0.pool.memory()
     }
 
     pub fn counters(&self) -> std::collections::BTreeMap<String, u64> {
-        self.0.recipe.voice.counters()
+        self.0.pool.voice.counters()
     }
 
     fn pass<'a>(&self, chunk: &'a Chunk) -> Passed<'a> {
@@ -284,11 +271,7 @@ impl Plugin {
     }
 
     fn call<F: Function>(&self, params: F::Params<'_>, call: Call) -> Result<F::Result, Trap> {
-        let idle = self.0.idle.lock().pop();
-        let mut instance = idle.map_or_else(|| self.0.recipe.start().map(|(instance, _)| instance), Ok)?;
-        let result = instance.call::<F>(params, call.timeout)?;
-        self.0.idle.lock().push(instance);
-        Ok(result)
+        self.0.pool.call::<F>(params, call.timeout)
     }
 
     pub fn transform(&self, input: &Chunk, call: Call) -> Result<Emitted, Trap> {

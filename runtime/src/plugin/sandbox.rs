@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use wasmtime::component::{self, ComponentExportIndex, InstancePre, Linker, TypedFunc};
+use wasmtime::component::{self, Component, ComponentExportIndex, InstancePre, Linker, TypedFunc};
 use wasmtime::{ResourceLimiter, Store, StoreContextMut};
 
-use super::compile::engine;
+use super::code::is_draft;
 use super::output::OUTPUT_CAP;
 use super::voice::{Voice, tidy};
 use super::wire::{Function, Level};
@@ -47,10 +47,10 @@ impl ResourceLimiter for Host {
     }
 }
 
-/// All that a guest can import.
-pub fn linker() -> wasmtime::Result<Linker<Host>> {
+/// Gives a guest all that it can import.
+pub fn link(component: &Component) -> wasmtime::Result<InstancePre<Host>> {
     type Guest<'a> = StoreContextMut<'a, Host>;
-    let mut linker = Linker::new(engine());
+    let mut linker = Linker::new(component.engine());
     let mut host = linker.instance("weir:plugin/host@1.0.0")?;
     host.func_wrap("log", |guest: Guest<'_>, (level, message): (Level, String)| {
         guest.data().voice.log(level, &message);
@@ -64,12 +64,13 @@ pub fn linker() -> wasmtime::Result<Linker<Host>> {
         guest.data_mut().explanation = Some(tidy(&message));
         Ok(())
     })?;
-    Ok(linker)
+    linker.instantiate_pre(component)
 }
 
 pub struct Instance {
     store: Store<Host>,
     exports: component::Instance,
+    pub is_draft: bool,
     kind: Kind,
     limits: Limits,
     /// The exports that have been looked up, by name.
@@ -77,15 +78,17 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(code: &InstancePre<Host>, kind: Kind, limits: Limits, voice: Arc<Voice>) -> Result<Self, Trap> {
+    pub fn new(code: &Component, kind: Kind, limits: Limits, voice: Arc<Voice>) -> Result<Self, Trap> {
         let mut store =
-            Store::new(engine(), Host { voice, room: limits.memory, is_out_of_memory: false, explanation: None });
+            Store::new(code.engine(), Host { voice, room: limits.memory, is_out_of_memory: false, explanation: None });
         store.limiter(|host| host);
         store.set_hostcall_fuel(OUTPUT_CAP);
         store.set_epoch_deadline(deadline::ticks(limits.timeout));
         let _running = deadline::Running::start();
-        let exports = code.instantiate(&mut store).map_err(|error| trap(&error, store.data_mut(), limits))?;
-        Ok(Self { store, exports, kind, limits, found: Vec::new() })
+        let exports = link(code)
+            .and_then(|linked| linked.instantiate(&mut store))
+            .map_err(|error| trap(&error, store.data_mut(), limits))?;
+        Ok(Self { store, exports, is_draft: is_draft(code), kind, limits, found: Vec::new() })
     }
 
     pub fn memory(&self) -> usize {

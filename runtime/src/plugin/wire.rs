@@ -23,14 +23,14 @@ impl<'a> From<&'a batch::Column> for Column<'a> {
     }
 }
 
-#[derive(ComponentType, Lower)]
+#[derive(Clone, Copy, ComponentType, Lower)]
 #[component(record)]
 pub struct Window {
     start: i64,
     end: i64,
 }
 
-#[derive(ComponentType, Lower)]
+#[derive(Clone, Copy, ComponentType, Lower)]
 #[component(record)]
 pub struct Context {
     time: i64,
@@ -43,7 +43,7 @@ impl From<Call> for Context {
     }
 }
 
-#[derive(ComponentType, Lower)]
+#[derive(Clone, Copy, ComponentType, Lower)]
 #[component(record)]
 pub struct Records<'a> {
     count: u32,
@@ -56,7 +56,7 @@ pub struct Records<'a> {
     offsets: &'a [i64],
 }
 
-#[derive(ComponentType, Lower)]
+#[derive(Clone, Copy, ComponentType, Lower)]
 #[component(record)]
 pub struct Groups<'a> {
     pub records: Records<'a>,
@@ -215,7 +215,7 @@ pub trait Function {
     /// `None` for the interface of the plugin's kind.
     const INTERFACE: Option<&str>;
     const NAME: &str;
-    type Params<'a>: wasmtime::component::ComponentNamedList + Lower;
+    type Params<'a>: wasmtime::component::ComponentNamedList + Lower + Copy;
     type Result: Lift + 'static;
 }
 

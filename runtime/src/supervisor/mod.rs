@@ -261,7 +261,7 @@ impl Supervisor {
             }
             let (path, events) = (path.clone(), self.events.0.clone());
             let load = move || {
-                let mut inputs = Inputs::default();
+                let mut inputs = Inputs { is_awaited: true, ..Inputs::default() };
                 let outcome = config::load(&path, &mut inputs).map(Box::new);
                 let _ = events.send(Event::Loaded(path, inputs, outcome));
             };

@@ -1,0 +1,105 @@
+//! A plugin's instances, which move from its draft to its optimised code as soon as that is there.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use wasmtime::component::Component;
+
+use super::code::{Code, is_draft};
+use super::sandbox::Instance;
+use super::voice::Voice;
+use super::wire::{self, Function};
+use super::{Kind, Limits, Trap};
+
+/// An instance, and what it made of its config.
+type Started = (Instance, Result<wire::Description, String>);
+
+pub struct Pool {
+    code: Arc<Code>,
+    kind: Kind,
+    config: String,
+    limits: Limits,
+    pub voice: Arc<Voice>,
+    idle: Mutex<Vec<Instance>>,
+}
+
+impl Pool {
+    pub fn new(code: Arc<Code>, kind: Kind, config: String, limits: Limits, step: &str) -> Self {
+        Self { code, kind, config, limits, voice: Arc::new(Voice::new(step)), idle: Mutex::default() }
+    }
+
+    fn start_on(&self, component: &Component) -> Result<Started, Trap> {
+        let mut instance = Instance::new(component, self.kind, self.limits, self.voice.clone())?;
+        let description = instance.call::<wire::Configure>((&self.config,), None)?;
+        Ok((instance, description))
+    }
+
+    pub fn start(&self) -> Result<Started, Trap> {
+        let component = self.code.soonest().map_err(Trap::new)?;
+        self.start_on(&component).or_else(|trap| self.restart(is_draft(&component), trap))
+    }
+
+    /// After a draft's trap, waits for the code whose verdict counts.
+    fn restart(&self, was_draft: bool, trap: Trap) -> Result<Started, Trap> {
+        let optimised = was_draft.then(|| self.code.optimised().ok()).flatten();
+        self.start_on(&optimised.ok_or(trap)?)
+    }
+
+    pub fn keep(&self, instance: Instance) {
+        self.idle.lock().push(instance);
+    }
+
+    pub fn call<F: Function>(&self, params: F::Params<'_>, timeout: Option<Duration>) -> Result<F::Result, Trap> {
+        let is_current = |instance: &Instance| !(instance.is_draft && self.code.is_optimised());
+        let idle = std::iter::from_fn(|| self.idle.lock().pop()).find(is_current);
+        let mut instance = idle.map_or_else(|| self.start().map(|(instance, _)| instance), Ok)?;
+        let result = instance.call::<F>(params, timeout).or_else(|trap| {
+            instance = self.restart(instance.is_draft, trap)?.0;
+            instance.call::<F>(params, timeout)
+        })?;
+        self.keep(instance);
+        Ok(result)
+    }
+
+    /// Of the instances that are not in a call just now.
+    pub fn memory(&self) -> usize {
+        self.idle.lock().iter().map(Instance::memory).sum()
+    }
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    use super::super::{STANDARD, compile};
+    use super::*;
+
+    fn drafted(name: &str) -> Pool {
+        let &(_, kind, wasm) = STANDARD.iter().find(|(own, ..)| *own == name).unwrap();
+        let code = Arc::new(Code::new(&compile::as_component(wasm).unwrap()));
+        assert!(code.make_draft(), "Winch cannot compile {name}");
+        Pool::new(code, kind, "{}".to_owned(), Limits { memory: 16 << 20, timeout: Duration::from_secs(60) }, name)
+    }
+
+    /// Configures an instance again, which is a call like any other.
+    fn runs_on_draft(pool: &Pool, config: &str) -> Result<bool, String> {
+        pool.call::<wire::Configure>((config,), None).map_err(|trap| trap.message)?.unwrap();
+        Ok(pool.idle.lock().last().unwrap().is_draft)
+    }
+
+    #[test]
+    fn a_draft_serves_until_the_optimised_code_is_there() {
+        let pool = drafted("word-split");
+        assert_eq!(runs_on_draft(&pool, "{}"), Ok(true));
+        pool.code.optimised().unwrap();
+        assert_eq!(runs_on_draft(&pool, "{}"), Ok(false));
+        assert_eq!(pool.idle.lock().len(), 1);
+    }
+
+    #[test]
+    fn a_call_that_traps_in_a_draft_is_judged_by_the_optimised_code() {
+        let pool = drafted("count");
+        assert_eq!(runs_on_draft(&pool, "{}"), Ok(true));
+        let verdict = runs_on_draft(&pool, &" ".repeat(pool.limits.memory));
+        assert!(verdict.unwrap_err().contains("memory limit") && pool.code.is_optimised());
+    }
+}
