@@ -32,7 +32,7 @@ pub struct PipelineOptions {
     /// Where an instance keeps its id and its copy of the state under `checkpoint: kafka`.
     /// Default `.weir/<name>`.
     pub cache_dir: Option<PathBuf>,
-    /// Memory for recently used state. Default 16MiB.
+    /// Memory for recently used state; with many new keys, up to as much again goes to a filter. Default 16MiB.
     pub state_cache: Option<Size>,
     /// Steps and sinks whose stored state is deleted if this file can no longer use it.
     pub drop_state: Vec<String>,

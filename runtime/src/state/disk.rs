@@ -1,13 +1,17 @@
 //! The store on disk: a log-structured merge tree behind a bounded cache.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use fjall::compaction::Leveled;
 use fjall::config::PartitioningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use parking_lot::RwLock;
 
+use super::absent::Absent;
 use super::{Changes, Page, Store};
 use crate::fault::{Fault, Next, Result};
 
@@ -21,10 +25,16 @@ const INGEST_FROM: usize = 2 << 20;
 const ENTRY_COST: usize = 256;
 const MOST_NEW_TABLES: usize = 16;
 const LONGEST_STALL: Duration = Duration::from_secs(5);
+/// The pace at which a filter of the keys is built.
+const SCANNED_PER_WRITTEN: usize = 8;
 
 pub struct DiskStore {
     entries: Keyspace,
     database: Database,
+    /// Locked for the whole of a write, so that no key is stored that a filter misses.
+    absent: RwLock<Absent>,
+    /// Searches that found nothing, since the last filter was begun.
+    misses: AtomicUsize,
     path: PathBuf,
     durable: bool,
     is_damaged: AtomicBool,
@@ -33,8 +43,12 @@ pub struct DiskStore {
 /// A whole table's filter or index can be too big for the cache, and would then be read again for
 /// every key. In partitions, each look-up needs only a small block of them.
 fn options() -> KeyspaceCreateOptions {
+    // Keys come in no order, so every compaction of new tables rewrites the whole first level.
+    let compaction =
+        Leveled::default().with_l0_threshold(MOST_NEW_TABLES as u8 * 3 / 4).with_table_target_size(8 << 20);
     KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
+        .compaction_strategy(Arc::new(compaction))
         .filter_block_partitioning_policy(PartitioningPolicy::all(true))
         .index_block_partitioning_policy(PartitioningPolicy::all(true))
 }
@@ -50,7 +64,16 @@ impl DiskStore {
                 .worker_threads(1)
                 .open()?;
             let entries = database.keyspace("state", options)?;
-            Ok(Self { entries, database, path: path.to_owned(), durable, is_damaged: AtomicBool::new(false) })
+            let (absent, misses) = (RwLock::new(Absent::new(cache_bytes)), AtomicUsize::new(0));
+            Ok(Self {
+                entries,
+                database,
+                absent,
+                misses,
+                path: path.to_owned(),
+                durable,
+                is_damaged: AtomicBool::new(false),
+            })
         };
         // The store asserts on some kinds of damage instead of returning an error.
         let opened = std::panic::catch_unwind(open).unwrap_or(Err(fjall::Error::Unrecoverable));
@@ -107,7 +130,14 @@ fn fault(path: &Path, durable: bool, error: &fjall::Error) -> Fault {
 
 impl Store for DiskStore {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.check(self.entries.get(key))?.map(|value| Bytes::copy_from_slice(&value)))
+        if self.absent.read().is_sure_of(key) {
+            return Ok(None);
+        }
+        let value = self.check(self.entries.get(key))?;
+        if value.is_none() {
+            self.misses.fetch_add(1, Ordering::Relaxed);
+        }
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
     fn page(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Page> {
@@ -128,6 +158,14 @@ impl Store for DiskStore {
 
     fn write(&self, changes: &[&Changes]) -> Result<()> {
         let entries = || changes.iter().copied().flatten();
+        let mut absent = self.absent.write();
+        if absent.renew(self.misses.load(Ordering::Relaxed), || self.entries.approximate_len()) {
+            self.misses.store(0, Ordering::Relaxed);
+        }
+        let most = SCANNED_PER_WRITTEN * changes.iter().map(|changes| changes.len()).sum::<usize>();
+        self.check(absent.build(most, |from| self.entries.range(from..).map(fjall::Guard::key)))?;
+        absent.add(entries().filter(|(_, value)| value.is_some()).map(|(key, _)| &key[..]));
+
         let size: usize =
             entries().map(|(key, value)| ENTRY_COST + key.len() + value.as_ref().map_or(0, Bytes::len)).sum();
         if size >= INGEST_FROM {

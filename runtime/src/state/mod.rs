@@ -3,6 +3,7 @@
 //! Every write waits in the overlay until the ledger commits it, so dropping a [`State`] is all
 //! that an abort takes. A key is the shard, its owner's `id`, a [`Space`] and the rest.
 
+mod absent;
 mod disk;
 mod memory;
 
