@@ -1,5 +1,6 @@
 //! Exactly once, whatever dies and whenever, as a `read_committed` reader sees it.
 
+mod bulk;
 mod cache;
 mod crashes;
 mod delivery;

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::flow::{Activity, Harvest, Output};
+use super::flow::{Activity, Harvest};
 use super::graph::{Home, Route};
+use super::output::Output;
 use super::pace::Clock;
 use super::{Engine, Tenure, observe, progress, shard};
 use crate::batch::{NEVER, Timestamp};
@@ -78,7 +79,7 @@ impl Engine {
             Route::Transaction | Route::Outbox => outlet.admit(&pipeline, own, batch),
             Route::After => Ok(Vec::new()),
         })?;
-        for Output { sink, shard, time, chunk } in
+        for Output { sink, shard, time, chunk, .. } in
             outputs.extract_if(.., |output| pipeline.sinks[output.sink].route == Route::Outbox)
         {
             // One process needs only one lane, which spares a sink the cost of the others.
@@ -131,18 +132,20 @@ impl Engine {
         has_records: bool,
         clock: &dyn Clock,
     ) -> Result<()> {
-        tenure.shards.iter_mut().try_for_each(shard::Shard::save)?;
-        let joining = |output: &'_ Output| {
-            let sink = &self.pipeline.sinks[output.sink];
-            sink.target.as_ref().filter(|_| sink.route == Route::Transaction).map(|target| (sink, target))
-        };
+        for shard in &mut tenure.shards {
+            if tenure.dirty || !shard.has_idled() {
+                shard.save()?;
+            }
+        }
         let outputs = outputs.iter().filter_map(|output| {
-            let (sink, target) = joining(output)?;
+            let sink = &self.pipeline.sinks[output.sink];
+            let target = sink.joining()?;
             Some(ledger::Output {
                 topic: &target.topic,
                 writer: &sink.title,
                 batch: target.batch_header.then_some(output.time),
                 chunk: &output.chunk,
+                packed: &output.packed,
             })
         });
         let commit = Commit {

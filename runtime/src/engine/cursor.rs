@@ -8,6 +8,7 @@ use super::flow::{Flow, Harvest, Setting, Spot};
 use super::graph::Node;
 use crate::batch::{Partition, Timestamp, codec};
 use crate::fault::Result;
+use crate::kafka::Layout;
 use crate::source::{Position, Read, Reader};
 use crate::state::{Scope, ShardId, Space};
 use crate::step::Marks;
@@ -180,6 +181,8 @@ pub struct Turn<'a> {
     pub setting: Setting<'a>,
     pub time: Timestamp,
     pub bytes: usize,
+    /// By sink.
+    pub layouts: &'a [Option<Layout>],
     pub is_over: &'a (dyn Fn() -> bool + Sync),
 }
 
@@ -188,6 +191,7 @@ impl Turn<'_> {
     pub fn read(self, mut cursors: Vec<(usize, &mut Cursor)>) -> Result<Harvest> {
         const PATIENCE: Duration = Duration::from_millis(1);
         let mut flow = Flow::new(self.setting);
+        flow.outputs.pack(self.layouts, self.bytes);
         let mut wait = Duration::ZERO;
         // Every partition gets one try, so that even an interval too short for anything moves on.
         while !cursors.is_empty() {

@@ -5,20 +5,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::graph::{Edge, Node, Pipeline};
+use super::output::{Output, Outputs};
 use crate::batch::{Block, Chunk, Timestamp};
 use crate::fault::{Fault, Result};
 use crate::state::ShardId;
 use crate::step::{Guard, Mark, Marks, OnError, Operation, Rejects, Router, Sender, Tally};
 use crate::telemetry::Monitor;
-
-/// Records for a sink.
-pub struct Output {
-    pub sink: usize,
-    /// The shard that they came from, whose lane of the outbox keeps them in order.
-    pub shard: ShardId,
-    pub time: Timestamp,
-    pub chunk: Chunk,
-}
 
 /// What a source or a step did in one commit.
 #[derive(Clone, Default)]
@@ -103,7 +95,7 @@ pub struct Flow<'a> {
     routers: Vec<Router>,
     pub rejects: Vec<Rejects>,
     pub harvest: Harvest,
-    output_bytes: usize,
+    pub outputs: Outputs<'a>,
 }
 
 impl<'a> Flow<'a> {
@@ -118,13 +110,13 @@ impl<'a> Flow<'a> {
                 steps: vec![Activity::default(); steps.len()],
                 ..Harvest::default()
             },
-            output_bytes: 0,
+            outputs: Outputs::new(setting.pipeline),
         }
     }
 
     /// About how much memory is waiting for the commit.
     pub fn bytes(&self) -> usize {
-        self.output_bytes + self.routers.iter().map(Router::bytes).sum::<usize>()
+        self.outputs.bytes() + self.routers.iter().map(Router::bytes).sum::<usize>()
     }
 
     /// Hands what a node emitted to everything that reads from it.
@@ -139,7 +131,7 @@ impl<'a> Flow<'a> {
             let (index, side, name) = match edge {
                 Edge::Step { index, side, name } => (*index, *side, name),
                 Edge::Sink(sink) => {
-                    self.output(*sink, spot.shard, spot.batch, chunk.compact());
+                    self.outputs.send(*sink, spot.shard, spot.batch, chunk)?;
                     continue;
                 }
             };
@@ -180,16 +172,14 @@ impl<'a> Flow<'a> {
     /// Sends a step's dead letters on their way.
     pub fn post_letters(&mut self, index: usize, shard: ShardId, batch: Timestamp) {
         if let OnError::DeadLetter(sink) = self.setting.pipeline.steps[index].step.on_error {
-            self.rejects[index].take_letters().for_each(|letters| self.output(sink, shard, batch, letters));
+            self.rejects[index]
+                .take_letters()
+                .for_each(|letters| self.outputs.add(Output::new(sink, shard, batch, letters)));
         }
     }
 
-    fn output(&mut self, sink: usize, shard: ShardId, time: Timestamp, chunk: Chunk) {
-        self.output_bytes += chunk.bytes();
-        self.harvest.outputs.push(Output { sink, shard, time, chunk });
-    }
-
     pub fn finish(mut self) -> Result<Harvest> {
+        self.harvest.outputs = self.outputs.take()?;
         self.harvest.bytes = self.bytes();
         for (index, (mut router, mut rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
             let began = Instant::now();

@@ -111,6 +111,13 @@ pub struct SinkNode {
     pub guarantee: String,
 }
 
+impl SinkNode {
+    /// Where its records go, if they join the ledger's transaction.
+    pub fn joining(&self) -> Option<&KafkaTarget> {
+        self.target.as_ref().filter(|_| self.route == Route::Transaction)
+    }
+}
+
 #[derive(Clone)]
 pub struct Pipeline {
     pub name: String,

@@ -15,6 +15,7 @@ mod inputs;
 mod observe;
 mod outbox;
 mod outlets;
+mod output;
 mod pace;
 mod part;
 mod progress;

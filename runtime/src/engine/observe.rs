@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::flow::{Activity, Output};
+use super::flow::Activity;
 use super::graph::{Edge, Node, Pipeline};
+use super::output::Output;
 use super::{Engine, Tenure};
 use crate::batch::{NEVER, Partition, Timestamp, now};
 use crate::step::{OnError, Shape, Step};
@@ -109,18 +110,14 @@ pub fn glance(pipeline: &Pipeline, outputs: &[Output]) -> Vec<(u64, u64, Option<
     let of_sink = |sink| {
         let own = || outputs.iter().filter(move |output| output.sink == sink);
         let latest = own().map(|output| output.time).max().map(|time| {
-            let chunks = || own().filter(move |output| output.time == time).map(|output| &output.chunk);
-            let records = chunks()
-                .flat_map(|chunk| (0..chunk.len()).map(|row| Shown::new(chunk, row)))
+            let outputs = || own().filter(move |output| output.time == time);
+            let records = outputs()
+                .flat_map(|Output { chunk, .. }| (0..chunk.len()).map(|row| Shown::new(chunk, row)))
                 .take(RECORDS_SHOWN)
                 .collect();
-            status::Output { time, total: chunks().map(|chunk| chunk.len() as u64).sum(), records }
+            status::Output { time, total: outputs().map(Output::records).sum(), records }
         });
-        (
-            own().map(|output| output.chunk.len() as u64).sum(),
-            own().map(|output| output.chunk.content_bytes() as u64).sum(),
-            latest,
-        )
+        (own().map(Output::records).sum(), own().map(Output::content_bytes).sum(), latest)
     };
     (0..pipeline.sinks.len()).map(of_sink).collect()
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::flow::Output;
 use super::graph::{Pipeline, Route, SinkNode};
+use super::output::Output;
 use super::shard::{self, Shard};
 use crate::batch::{NEVER, Partition, Timestamp, round_down, round_up};
 use crate::connector::Context;
@@ -110,7 +110,7 @@ impl Outlet {
         // A batch that a sink has published, or taken whole, cannot grow.
         let traits = pipeline.sinks[sink].config.traits();
         let time = if traits.publishes || traits.whole_batches { round_up(time + 1, pipeline.interval) } else { time };
-        self.rejects.take_letters().map(|chunk| Output { sink, shard, time, chunk }).collect()
+        self.rejects.take_letters().map(|chunk| Output::new(sink, shard, time, chunk)).collect()
     }
 
     /// Gives the entries that can join the ledger's transaction or the outbox, and the dead letters of those too large to.

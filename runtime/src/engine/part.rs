@@ -8,12 +8,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::cursor::Turn;
 use super::flow::{Harvest, Setting, in_parallel};
-use super::graph::Pipeline;
+use super::graph::{Pipeline, SinkNode};
 use super::inputs::Input;
 use super::pace::Clock;
 use super::{Engine, Options, Tenure};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
+use crate::kafka::Layout;
 
 /// A long batch commits this often, in milliseconds, so that a crash repeats little of it.
 const PART_TIME: i64 = 5000;
@@ -33,6 +34,8 @@ pub struct Stage {
     pipeline: Arc<Pipeline>,
     options: Options,
     passed: Vec<Timestamp>,
+    /// By sink: how to pack its records, if they join the ledger's transaction.
+    layouts: Vec<Option<Layout>>,
     present: Option<Timestamp>,
     now: Timestamp,
 }
@@ -42,7 +45,9 @@ impl Engine {
         let furthest = |id| {
             tenure.shards.iter().filter_map(|shard| Some(shard.record.steps.get(id)?.passed)).max().unwrap_or(NEVER)
         };
+        let layout = |sink: &SinkNode| self.ledger.layout(&sink.joining()?.topic);
         Stage {
+            layouts: self.pipeline.sinks.iter().map(layout).collect(),
             pipeline: self.pipeline.clone(),
             options: self.options.clone(),
             passed: self.pipeline.steps.iter().map(|node| furthest(&node.step.id)).collect(),
@@ -81,12 +86,17 @@ impl Stage {
         cursors.into_iter().enumerate().for_each(|(index, cursor)| shares[index % workers].push(cursor));
         let until = if pipeline.commits_in_parts() { batch.deadline.min(self.now + PART_TIME) } else { batch.deadline };
         let is_over = || clock.now() >= until || self.options.stop.load(Ordering::Relaxed) || is_cut_short();
-        let turn =
-            Turn { setting: self.setting(), time: batch.time, bytes: bytes.div_ceil(workers), is_over: &is_over };
+        let turn = Turn {
+            setting: self.setting(),
+            time: batch.time,
+            bytes: bytes.div_ceil(workers),
+            layouts: &self.layouts,
+            is_over: &is_over,
+        };
         in_parallel(workers, shares, |share| turn.read(share))
     }
 
-    /// Reads up to half of the batch's next part for as long as `commit` takes. Gives both outcomes.
+    /// Reads the batch's next part for as long as `commit` takes. Gives both outcomes.
     pub fn read_during<T>(
         &self,
         inputs: &mut [Input],
@@ -97,8 +107,7 @@ impl Stage {
         let (has_committed, span) = (AtomicBool::new(false), tracing::Span::current());
         // Under a clock that stands still, how much is read must not depend on a race.
         let is_cut_short = || has_committed.load(Ordering::Relaxed) && clock.now() > self.now;
-        let read =
-            || span.in_scope(|| self.read(inputs, batch, self.pipeline.part_bytes.div_ceil(2), clock, &is_cut_short));
+        let read = || span.in_scope(|| self.read(inputs, batch, self.pipeline.part_bytes, clock, &is_cut_short));
         std::thread::scope(|scope| {
             let reader = std::thread::Builder::new().name("weir-worker".to_owned()).spawn_scoped(scope, read);
             let outcome = commit();

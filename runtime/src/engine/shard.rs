@@ -73,6 +73,8 @@ pub struct Shard {
     pub is_near: bool,
     /// The record as this owner last wrote it.
     saved: Vec<u8>,
+    /// The batch in `saved`, if it was closed.
+    saved_batch: Option<Timestamp>,
 }
 
 impl Shard {
@@ -112,6 +114,7 @@ impl Shard {
             held_by: None,
             is_near: false,
             saved: Vec::new(),
+            saved_batch: None,
         })
     }
 
@@ -128,6 +131,19 @@ impl Shard {
         ShardCommit { shard: self.number, changes: self.state.changes(), received: self.record.received }
     }
 
+    /// Whether only empty batches have passed since it was saved. Those need leave no trace, just as
+    /// on an instance of its own, which would make no commit for them.
+    pub fn has_idled(&mut self) -> bool {
+        let (time, closed) = (self.record.time, self.record.closed);
+        let Some(saved) = self.saved_batch.filter(|_| time == closed && self.state.changes().is_empty()) else {
+            return false;
+        };
+        (self.record.time, self.record.closed) = (saved, saved);
+        let is_same = codec::store(VERSION, &self.record) == self.saved;
+        (self.record.time, self.record.closed) = (time, closed);
+        is_same
+    }
+
     /// An unchanged record is left out, since each partition in a transaction costs the broker a marker.
     pub fn save(&mut self) -> Result<()> {
         let record = codec::store(VERSION, &self.record);
@@ -135,6 +151,7 @@ impl Shard {
             return Ok(());
         }
         self.saved.clone_from(&record);
+        self.saved_batch = (self.record.time == self.record.closed).then_some(self.record.time);
         self.state.of("").put(Space::Record, &[], record, || None)
     }
 }

@@ -20,12 +20,13 @@ use std::time::Duration;
 
 pub use cluster::{Cluster, Listener};
 pub use describe::Topic;
+pub use direct::{Layout, Packed, Packer};
 pub use lookup::{Isolation, Lookup, Place};
 pub use membership::Membership;
 pub use offsets::{GroupOffsets, offset_list};
 use parking_lot::Mutex;
 pub use read::{Bookmark, Fetched, Fetcher, Stream};
-pub use write::{Producer, Target};
+pub use write::{Producer, Target, stamped};
 
 use crate::fault::Result;
 

@@ -3,11 +3,12 @@
 //! After any fault the producer is to be dropped: a new one with the same transactional id settles
 //! whatever was left open.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Cluster, Membership, direct, library};
+use super::{Cluster, Layout, Membership, Packed, direct, library};
 use crate::batch::{Chunk, ColumnBuilder, Partition, Record, Timestamp, headers};
-use crate::fault::Result;
+use crate::fault::{Fault, Result};
 
 /// Where records go, and who wrote them.
 #[derive(Clone, Copy)]
@@ -17,6 +18,33 @@ pub struct Target<'a> {
     pub partition: Option<i32>,
     /// Names the writer in an error, such as "step `counts`".
     pub writer: &'a str,
+}
+
+/// A chunk as Kafka gets it: its window's bounds, and the batch time if given, become headers.
+pub fn stamped(chunk: &Chunk, batch: Option<Timestamp>) -> Cow<'_, Chunk> {
+    let window = chunk.window();
+    let times = [
+        ("weir.window.start", window.map(|w| w.start)),
+        ("weir.window.end", window.map(|w| w.end)),
+        ("weir.batch.time", batch),
+    ];
+    let times: Vec<_> =
+        times.into_iter().filter_map(|(name, time)| Some((name.as_bytes(), time?.to_string()))).collect();
+    if times.is_empty() {
+        return Cow::Borrowed(chunk);
+    }
+    let (mut all, mut packed) = (ColumnBuilder::default(), Vec::new());
+    for record in chunk.records() {
+        packed.clear();
+        // Times that an earlier pipeline added would be taken for this one's.
+        let kept = headers::iter(record.headers).filter(|(name, _)| times.iter().all(|(own, _)| own != name));
+        let added = times.iter().map(|(name, time)| (*name, Some(time.as_bytes())));
+        kept.chain(added).for_each(|(name, value)| headers::push(&mut packed, name, value));
+        all.push(Some(&packed));
+    }
+    let mut chunk = chunk.clone();
+    chunk.meta_mut().headers = all.finish();
+    Cow::Owned(chunk)
 }
 
 pub enum Producer {
@@ -56,30 +84,25 @@ impl Producer {
         }
     }
 
-    /// Sends a chunk. A window's bounds, and the batch time if given, become headers.
+    /// Sends a chunk, [`stamped`].
     pub fn send_chunk(&mut self, target: Target<'_>, chunk: &Chunk, batch: Option<Timestamp>) -> Result<()> {
-        let window = chunk.window();
-        let times = [
-            ("weir.window.start", window.map(|w| w.start)),
-            ("weir.window.end", window.map(|w| w.end)),
-            ("weir.batch.time", batch),
-        ];
-        let times: Vec<_> =
-            times.into_iter().filter_map(|(name, time)| Some((name.as_bytes(), time?.to_string()))).collect();
-        if times.is_empty() {
-            return self.send(target, chunk.records());
+        if chunk.is_empty() { Ok(()) } else { self.send(target, stamped(chunk, batch).records()) }
+    }
+
+    /// How to pack a topic's records for [`Self::send_packed`], if that can be done.
+    pub fn layout(&self, topic: &str) -> Option<Layout> {
+        match self {
+            Self::Direct(producer) => producer.layout(topic),
+            Self::Library(_) => None,
         }
-        let (mut all, mut packed) = (ColumnBuilder::default(), Vec::new());
-        for record in chunk.records() {
-            packed.clear();
-            // Times that an earlier pipeline added would be taken for this one's.
-            let kept = headers::iter(record.headers).filter(|(name, _)| times.iter().all(|(own, _)| own != name));
-            let added = times.iter().map(|(name, time)| (*name, Some(time.as_bytes())));
-            kept.chain(added).for_each(|(name, value)| headers::push(&mut packed, name, value));
-            all.push(Some(&packed));
+    }
+
+    pub fn send_packed(&mut self, target: Target<'_>, batches: &[Packed]) -> Result<()> {
+        match self {
+            _ if batches.is_empty() => Ok(()),
+            Self::Direct(producer) => producer.send_packed(target, batches),
+            Self::Library(_) => Err(Fault::retry("librdkafka has taken over from the direct client")),
         }
-        let records = chunk.records().zip(all.iter());
-        self.send(target, records.map(|(record, headers)| Record { headers: headers.unwrap_or_default(), ..record }))
     }
 
     /// Waits until the brokers have all that was sent.

@@ -17,6 +17,7 @@ pub use local::LocalLedger;
 
 use crate::batch::{Chunk, Partition, Timestamp};
 use crate::fault::Result;
+use crate::kafka::{Layout, Packed};
 use crate::state::{Changes, ShardId, Store};
 
 /// A sink's records that join the ledger's own transaction.
@@ -27,6 +28,8 @@ pub struct Output<'a> {
     /// The batch time, if the sink adds it as a header.
     pub batch: Option<Timestamp>,
     pub chunk: &'a Chunk,
+    /// Further records, packed to the ledger's [`Ledger::layout`].
+    pub packed: &'a [Packed],
 }
 
 #[derive(Default)]
@@ -81,6 +84,11 @@ pub trait Ledger: Send {
     /// The most bytes that one stored value or message may have.
     fn value_limit(&self) -> usize {
         1 << 30
+    }
+
+    /// How workers may pack a topic's records for the commits of this grant.
+    fn layout(&self, _topic: &str) -> Option<Layout> {
+        None
     }
 
     /// Returns within moments, even during a long restore. `source_topic` is one that the

@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Entry, KafkaTarget, Receipt, Rejected, Replay, Sink, SinkConfig, SinkTraits};
-use crate::batch::Partition;
+use crate::batch::{Chunk, Partition};
 use crate::connector::{Context, Objection};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Cluster, Isolation, Lookup, Producer, Target};
@@ -153,12 +153,22 @@ impl Sink for KafkaSink {
 }
 
 impl KafkaTarget {
-    /// The records that the client would refuse for their size.
-    pub fn too_large(&self, entries: &[Entry]) -> Vec<Rejected> {
+    fn record_limit(&self) -> usize {
         // Leaves room for the headers with a window's and the batch's times too.
         const FRAMING: usize = 160;
-        let limit = self.cluster.message_limit().saturating_sub(FRAMING);
-        let suspects = entries.iter().enumerate().filter(|(_, entry)| entry.chunk.bytes() * 2 > limit);
+        self.cluster.message_limit().saturating_sub(FRAMING)
+    }
+
+    /// Whether no record of the chunk is [`Self::too_large`].
+    pub fn takes_all(&self, chunk: &Chunk) -> bool {
+        let limit = self.record_limit();
+        chunk.bytes() * 2 <= limit || chunk.largest().size() <= limit
+    }
+
+    /// The records that the client would refuse for their size.
+    pub fn too_large(&self, entries: &[Entry]) -> Vec<Rejected> {
+        let limit = self.record_limit();
+        let suspects = entries.iter().enumerate().filter(|(_, entry)| !self.takes_all(&entry.chunk));
         let records = suspects.flat_map(|(entry, Entry { chunk, .. })| {
             chunk.records().enumerate().map(move |(row, record)| (entry, row, record))
         });

@@ -4,6 +4,9 @@ use super::compression::Codec;
 use super::decode::{CHECKED_FROM, COUNTED_FROM, HEADER_BYTES, MAGIC, TRANSACTIONAL};
 use crate::batch::{Record, Timestamp, headers};
 
+/// Where a batch's header names its [`Author`].
+const AUTHOR: std::ops::Range<usize> = 43..57;
+
 /// Who writes a batch, and its first record's place among all that they write to the partition.
 #[derive(Clone, Copy)]
 pub struct Author {
@@ -12,10 +15,28 @@ pub struct Author {
     pub is_transactional: bool,
 }
 
+/// A whole batch but for its [`Author`].
+pub struct Packed {
+    pub(super) partition: usize,
+    bytes: Vec<u8>,
+    raw_bytes: usize,
+    pub records: i32,
+    /// Of its keys and values.
+    pub content_bytes: usize,
+    pub(super) largest: LargestRecord,
+}
+
+/// A record's size, and the start of its key.
+pub type LargestRecord = (usize, Option<Vec<u8>>);
+
 #[derive(Default)]
 pub struct BatchBuilder {
-    records: Vec<u8>,
+    /// Never shortened, so that no byte is zeroed twice. The records are the first `len`.
+    buffer: Vec<u8>,
+    len: usize,
     count: i32,
+    content_bytes: usize,
+    largest: LargestRecord,
     first_time: Timestamp,
     latest_time: Timestamp,
 }
@@ -27,17 +48,7 @@ fn zigzag(number: i64) -> u64 {
 
 #[inline(always)]
 fn width(number: i64) -> usize {
-    (zigzag(number) | 1).ilog2() as usize / 7 + 1
-}
-
-#[inline(always)]
-fn put_number(out: &mut Vec<u8>, number: i64) {
-    let mut rest = zigzag(number);
-    while rest >= 0x80 {
-        out.push(rest as u8 | 0x80);
-        rest >>= 7;
-    }
-    out.push(rest as u8);
+    ((zigzag(number) | 1).ilog2() as usize * 9 + 73) / 64
 }
 
 #[inline(always)]
@@ -45,26 +56,54 @@ fn cell_width(cell: Option<&[u8]>) -> usize {
     cell.map_or(1, |cell| width(cell.len() as i64) + cell.len())
 }
 
-#[inline(always)]
-fn put_cell(out: &mut Vec<u8>, cell: Option<&[u8]>) {
-    put_number(out, cell.map_or(-1, |cell| cell.len() as i64));
-    cell.into_iter().for_each(|cell| out.extend_from_slice(cell));
+/// Fills a slice that is known to be long enough. Unlike a `Vec`'s length, its place stays in a register.
+struct Pen<'a>(&'a mut [u8], usize);
+
+impl Pen<'_> {
+    #[inline(always)]
+    fn number(&mut self, number: i64) {
+        let mut rest = zigzag(number);
+        while rest >= 0x80 {
+            (self.0[self.1], self.1, rest) = (rest as u8 | 0x80, self.1 + 1, rest >> 7);
+        }
+        (self.0[self.1], self.1) = (rest as u8, self.1 + 1);
+    }
+
+    #[inline(always)]
+    fn cell(&mut self, cell: Option<&[u8]>) {
+        let Some(cell) = cell else { return self.number(-1) };
+        self.number(cell.len() as i64);
+        let (place, len) = (&mut self.0[self.1..][..cell.len()], cell.len());
+        // Blocks that overlap are faster than a call, and than a branch on the exact length.
+        if let 16..=64 = len {
+            for at in [0, 16, 32, 48].map(|at: usize| at.min(len - 16)) {
+                place[at..at + 16].copy_from_slice(&cell[at..at + 16]);
+            }
+        } else {
+            place.copy_from_slice(cell);
+        }
+        self.1 += cell.len();
+    }
 }
 
 impl BatchBuilder {
-    pub fn count(&self) -> i32 {
-        self.count
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
     }
 
     /// Before compression.
     pub fn bytes(&self) -> usize {
-        HEADER_BYTES + self.records.len()
+        HEADER_BYTES + self.len
     }
 
-    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.buffer.len()
+    }
+
+    #[inline(always)]
     pub fn push(&mut self, record: Record<'_>) {
-        if self.count == 0 {
-            (self.first_time, self.latest_time) = (record.timestamp, record.timestamp);
+        if record.size() > self.largest.0 || self.is_empty() {
+            self.note_largest(record);
         }
         let (time_delta, offset_delta) = (record.timestamp.wrapping_sub(self.first_time), i64::from(self.count));
         let (header_count, header_bytes) = headers::iter(record.headers)
@@ -72,37 +111,83 @@ impl BatchBuilder {
                 (count + 1, bytes + cell_width(Some(name)) + cell_width(value))
             });
         let numbers = width(time_delta) + width(offset_delta) + width(header_count);
-        let out = &mut self.records;
-        put_number(out, (1 + numbers + cell_width(record.key) + cell_width(record.value) + header_bytes) as i64);
-        out.push(0);
-        put_number(out, time_delta);
-        put_number(out, offset_delta);
-        put_cell(out, record.key);
-        put_cell(out, record.value);
-        put_number(out, header_count);
-        for (name, value) in headers::iter(record.headers) {
-            put_cell(out, Some(name));
-            put_cell(out, value);
+        let size = 1 + numbers + cell_width(record.key) + cell_width(record.value) + header_bytes;
+        let end = self.len + width(size as i64) + size;
+        if end > self.buffer.len() {
+            self.buffer.resize(end + end / 8, 0);
         }
-        (self.count, self.latest_time) = (self.count + 1, self.latest_time.max(record.timestamp));
+        let mut pen = Pen(&mut self.buffer, self.len);
+        pen.number(size as i64);
+        // The attributes, which have no use.
+        pen.number(0);
+        pen.number(time_delta);
+        pen.number(offset_delta);
+        pen.cell(record.key);
+        pen.cell(record.value);
+        pen.number(header_count);
+        for (name, value) in headers::iter(record.headers) {
+            pen.cell(Some(name));
+            pen.cell(value);
+        }
+        debug_assert_eq!(pen.1, end);
+        (self.len, self.count, self.latest_time) = (end, self.count + 1, self.latest_time.max(record.timestamp));
+        self.content_bytes += record.size() - record.headers.len();
+    }
+
+    #[cold]
+    fn note_largest(&mut self, record: Record<'_>) {
+        if self.is_empty() {
+            (self.first_time, self.latest_time) = (record.timestamp, record.timestamp);
+        }
+        self.largest = (record.size(), record.key.map(|key| key[..key.len().min(64)].to_vec()));
     }
 
     /// Gives the batch, and starts another.
-    pub fn seal(&mut self, codec: Codec, author: Author) -> std::io::Result<Vec<u8>> {
-        let attributes = codec as i16 | if author.is_transactional { TRANSACTIONAL } else { 0 };
-        let mut batch = Vec::with_capacity(HEADER_BYTES + self.records.len() / 2);
-        // The broker sets the offset and the leader's epoch. The length and checksum come last.
-        batch.extend([0; COUNTED_FROM].into_iter().chain([0xff; 4]).chain([MAGIC]).chain([0; 4]));
-        batch.extend(attributes.to_be_bytes().into_iter().chain((self.count - 1).to_be_bytes()));
-        batch.extend([self.first_time, self.latest_time, author.producer.0].into_iter().flat_map(i64::to_be_bytes));
-        batch.extend(author.producer.1.to_be_bytes());
-        batch.extend([author.sequence, self.count].into_iter().flat_map(i32::to_be_bytes));
-        codec.deflate(&self.records, &mut batch)?;
-        let (len, checksum) = ((batch.len() - COUNTED_FROM) as u32, crc32c::crc32c(&batch[CHECKED_FROM..]));
-        batch[COUNTED_FROM - 4..COUNTED_FROM].copy_from_slice(&len.to_be_bytes());
+    pub fn close(&mut self, codec: Codec, partition: usize) -> std::io::Result<Packed> {
+        use std::mem::take;
+        let mut bytes = Vec::with_capacity(HEADER_BYTES + self.len / 2);
+        // The broker sets the offset and the leader's epoch.
+        bytes.extend([0; COUNTED_FROM].into_iter().chain([0xff; 4]).chain([MAGIC]).chain([0; 4]));
+        bytes.extend((codec as i16).to_be_bytes().into_iter().chain((self.count - 1).to_be_bytes()));
+        bytes.extend([self.first_time, self.latest_time].into_iter().flat_map(i64::to_be_bytes));
+        bytes.extend(AUTHOR.map(|_| 0).chain(self.count.to_be_bytes()));
+        let raw_bytes = self.bytes();
+        codec.deflate(&self.buffer[..take(&mut self.len)], &mut bytes)?;
+        let len = (bytes.len() - COUNTED_FROM) as u32;
+        bytes[COUNTED_FROM - 4..COUNTED_FROM].copy_from_slice(&len.to_be_bytes());
+        let (records, content_bytes) = (take(&mut self.count), take(&mut self.content_bytes));
+        Ok(Packed { partition, bytes, raw_bytes, records, content_bytes, largest: take(&mut self.largest) })
+    }
+}
+
+impl Packed {
+    /// Before compression: about the most memory that it takes, and a measure of the broker's work on it.
+    pub fn bytes(&self) -> usize {
+        self.raw_bytes
+    }
+
+    /// The batch as a broker takes it.
+    pub(super) fn signed(&self, Author { producer: (id, epoch), sequence, is_transactional }: Author) -> Vec<u8> {
+        let mut batch = self.bytes.clone();
+        batch[CHECKED_FROM + 1] |= if is_transactional { TRANSACTIONAL as u8 } else { 0 };
+        batch[AUTHOR].copy_from_slice(&[&id.to_be_bytes()[..], &epoch.to_be_bytes(), &sequence.to_be_bytes()].concat());
+        let checksum = crc32c::crc32c(&batch[CHECKED_FROM..]);
         batch[CHECKED_FROM - 4..CHECKED_FROM].copy_from_slice(&checksum.to_be_bytes());
-        self.records.clear();
-        self.count = 0;
-        Ok(batch)
+        batch
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_takes_as_many_bytes_as_its_width_says() {
+        let near_powers = (0..64).flat_map(|bit| [-1, 0, 1].map(|step| (1_i64 << bit).wrapping_add(step)));
+        for number in near_powers.flat_map(|number| [number, !number]) {
+            let mut pen = Pen(&mut [0; 10], 0);
+            pen.number(number);
+            assert_eq!(pen.1, width(number), "{number}");
+        }
     }
 }

@@ -11,6 +11,7 @@ mod connection;
 mod decode;
 mod encode;
 mod fetch;
+mod pack;
 mod produce;
 mod reply;
 mod security;
@@ -22,7 +23,9 @@ use kafka_protocol::protocol::StrBytes;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::types::RDKafkaRespErr;
 
+pub use self::encode::Packed;
 pub use self::fetch::Fetcher;
+pub use self::pack::{Layout, Packer};
 pub use self::produce::Producer;
 pub use self::stream::Stream;
 use super::{Cluster, Listener};

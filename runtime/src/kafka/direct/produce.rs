@@ -1,4 +1,4 @@
-//! Sorts records into a batch for each partition, and sends the full ones while the next are built.
+//! Sends batches of records, the full ones while the next are built.
 //!
 //! A partition has at most one batch in flight, and batches are numbered. So sending one again,
 //! to the same leader or a new one, can neither double records nor reorder them.
@@ -12,11 +12,12 @@ use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProdu
 use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::brokers::{Brokers, Line};
-use super::encode::{Author, BatchBuilder};
+use super::encode::{Author, LargestRecord, Packed};
+use super::pack::{FRAMING, Layout, Packer};
 use super::settings::Side;
 use super::transaction::{Transactions, plain_identity};
 use super::{Trouble, text};
-use crate::batch::{Partition, Record, murmur2};
+use crate::batch::{Partition, Record};
 use crate::fault::{Fault, Result, quoted};
 use crate::kafka::refusal::{self, Largest};
 use crate::kafka::{CALL_TIMEOUT, Cluster, Membership, PATIENCE, Target};
@@ -26,30 +27,30 @@ const COUNT_PARTITIONS_EVERY: Duration = Duration::from_secs(300);
 const BACKOFF: Duration = Duration::from_millis(20);
 const REQUEST_BYTES: usize = 4 << 20;
 const MOST_FLIGHTS: usize = 8;
-/// At most a record's framing, apart from its headers'.
-const FRAMING: usize = 36;
-
-/// One partition's open batch.
-struct Lane {
-    partition: Partition,
-    batch: BatchBuilder,
-    /// The size and key of the batch's largest record.
-    largest: (usize, Option<Vec<u8>>),
-    sequence: i32,
-}
 
 struct Topic {
-    lanes: Vec<Lane>,
+    /// Each partition, and the number of its next record.
+    lanes: Vec<(Partition, i32)>,
+    packer: Packer,
     counted: Instant,
     writer: String,
-    /// The lane that takes records with no key, until its batch is sent.
-    turn: usize,
+}
+
+impl Topic {
+    fn waiting(&self) -> impl Iterator<Item = &Partition> {
+        self.packer.waiting().map(|number| &self.lanes[number].0)
+    }
+
+    fn partition(&self, name: &str, number: usize) -> Result<&Partition> {
+        let missing = || Fault::retry(format!("topic `{name}` has no partition {number}"));
+        self.lanes.get(number).map(|(partition, _)| partition).ok_or_else(missing)
+    }
 }
 
 struct Sealed {
     partition: Partition,
     bytes: Bytes,
-    largest: (usize, Option<Vec<u8>>),
+    largest: LargestRecord,
 }
 
 pub struct Producer {
@@ -113,83 +114,84 @@ impl Producer {
         }
     }
 
+    /// `None` until the topic has been written to.
+    pub fn layout(&self, topic: &str) -> Option<Layout> {
+        self.topics.get(topic).map(|topic| topic.packer.layout())
+    }
+
     /// The topic is out of the map while it is written to.
-    fn take_topic(&mut self, target: Target<'_>) -> Result<(String, Topic)> {
+    fn write_to(&mut self, target: Target<'_>, write: impl FnOnce(&mut Self, &mut Topic) -> Result<()>) -> Result<()> {
         let known = self.topics.get(target.topic).filter(|topic| topic.counted.elapsed() < COUNT_PARTITIONS_EVERY);
-        // One of Weir's own topics must never be made again with the broker's defaults.
-        let count = known.is_none().then(|| self.await_topic(target.topic, target.partition.is_none())).transpose()?;
+        let (partitions, counted) = match known {
+            Some(topic) => (topic.lanes.len(), topic.counted),
+            // One of Weir's own topics must never be made again with the broker's defaults.
+            None => (self.await_topic(target.topic, target.partition.is_none())?, Instant::now()),
+        };
+        let (cluster, settings) = (self.cluster(), &self.brokers.settings);
+        let batch_bytes = refusal::batch_size(cluster, settings.batch_bytes).min(cluster.message_limit());
+        let layout = Layout { partitions, codec: settings.codec, batch_bytes };
         let (name, mut topic) = self.topics.remove_entry(target.topic).unwrap_or_else(|| {
-            let turn = fastrand::u16(..).into();
-            (target.topic.to_owned(), Topic { lanes: Vec::new(), counted: Instant::now(), writer: String::new(), turn })
+            let packer = Packer::new(layout);
+            (target.topic.to_owned(), Topic { lanes: Vec::new(), packer, counted, writer: String::new() })
         });
-        if let Some(count) = count {
-            topic.counted = Instant::now();
-            topic.lanes.extend((topic.lanes.len()..count).map(|number| Lane {
-                partition: Partition::new(target.topic, number as i32),
-                batch: BatchBuilder::default(),
-                largest: (0, None),
-                sequence: 0,
-            }));
-        }
+        topic.packer.lay_out(layout);
+        let new = topic.lanes.len()..topic.packer.layout().partitions;
+        topic.lanes.extend(new.map(|number| (Partition::new(target.topic, number as i32), 0)));
+        topic.counted = counted;
         target.writer.clone_into(&mut topic.writer);
-        Ok((name, topic))
+        let written = write(self, &mut topic);
+        self.topics.insert(name, topic);
+        written
     }
 
     pub fn send<'a>(&mut self, target: Target<'_>, records: impl Iterator<Item = Record<'a>>) -> Result<()> {
-        let (name, mut topic) = self.take_topic(target)?;
-        let sent = self.fill(target, &mut topic, records);
-        self.topics.insert(name, topic);
-        sent
+        let (limit, partition) = (self.cluster().message_limit(), target.partition.map(|number| number as usize));
+        self.write_to(target, |producer, topic| {
+            partition.map(|number| topic.partition(target.topic, number)).transpose()?;
+            for record in records {
+                if record.size() + FRAMING > limit {
+                    return Err(refusal::too_large(target.writer, target.topic, &quoted(record.key), record.size()));
+                }
+                if let Some(full) = topic.packer.push(partition, record)? {
+                    producer.send_batches(target.topic, topic, &[full])?;
+                }
+            }
+            Ok(())
+        })
     }
 
-    fn fill<'a>(
-        &mut self,
-        target: Target<'_>,
-        topic: &mut Topic,
-        records: impl Iterator<Item = Record<'a>>,
-    ) -> Result<()> {
-        let (limit, count) = (self.cluster().message_limit(), topic.lanes.len());
-        let full = refusal::batch_size(self.cluster(), self.brokers.settings.batch_bytes).min(limit);
-        for record in records {
-            let size = record.size();
-            if size + FRAMING > limit {
-                return Err(refusal::too_large(target.writer, target.topic, &quoted(record.key), size));
-            }
-            let number = match (target.partition, record.key) {
-                (Some(number), _) => number as usize,
-                (None, Some(key)) => (murmur2(key) % count as u32) as usize,
-                (None, None) => topic.turn % count,
-            };
-            let missing = || Fault::retry(format!("topic `{}` has no partition {number}", target.topic));
-            let batch = &topic.lanes.get(number).ok_or_else(missing)?.batch;
-            if batch.bytes() + size + FRAMING > full && batch.count() > 0 {
-                self.join(&topic.lanes, number)?;
-                let sealed = self.seal(&mut topic.lanes[number])?;
-                self.launch(vec![sealed], target.writer)?;
-                topic.turn += usize::from(number == topic.turn % count);
-            }
-            let lane = &mut topic.lanes[number];
-            if size > lane.largest.0 || lane.batch.count() == 0 {
-                lane.largest = (size, record.key.map(|key| key[..key.len().min(64)].to_vec()));
-            }
-            lane.batch.push(record);
+    /// Sends batches that were packed to this producer's [`Self::layout`], after all that was sent before.
+    pub fn send_packed(&mut self, target: Target<'_>, batches: &[Packed]) -> Result<()> {
+        self.write_to(target, |producer, topic| {
+            let earlier = topic.packer.flush()?;
+            [&earlier, batches].into_iter().try_for_each(|batches| producer.send_batches(target.topic, topic, batches))
+        })
+    }
+
+    fn send_batches(&mut self, name: &str, topic: &mut Topic, batches: &[Packed]) -> Result<()> {
+        let partitions = batches.iter().map(|batch| topic.partition(name, batch.partition));
+        let partitions = partitions.collect::<Result<Vec<_>>>()?;
+        let has_joined =
+            |partition: &&Partition| self.transactions.as_ref().is_none_or(|open| open.has_joined(partition));
+        if !partitions.iter().all(has_joined) {
+            self.join(partitions.into_iter().chain(topic.waiting()).cloned().collect())?;
+        }
+        for distinct in batches.chunk_by(|a, b| a.partition < b.partition) {
+            let sealed = distinct.iter().map(|batch| self.seal(topic, batch)).collect::<Result<_>>()?;
+            self.launch(sealed, &topic.writer)?;
         }
         Ok(())
     }
 
-    /// Adds a lane to the transaction if it is not in it, and with it all others that have records.
-    fn join(&mut self, taken: &[Lane], number: usize) -> Result<()> {
-        let is_needed = |transactions: &&mut Transactions| {
-            taken.get(number).is_none_or(|lane| !transactions.has_joined(&lane.partition))
-        };
-        let Some(transactions) = self.transactions.as_mut().filter(is_needed) else { return Ok(()) };
-        let lanes = self.topics.values().flat_map(|topic| &topic.lanes).chain(taken);
-        let partitions = lanes.filter(|lane| lane.batch.count() > 0).map(|lane| lane.partition.clone()).collect();
+    /// Adds partitions to the transaction, and with them all others that have records waiting.
+    fn join(&mut self, mut partitions: Vec<Partition>) -> Result<()> {
+        let Some(transactions) = &mut self.transactions else { return Ok(()) };
+        partitions.extend(self.topics.values().flat_map(Topic::waiting).cloned());
         let joined = transactions.join(&mut self.brokers, partitions);
         self.check("add partitions to a transaction", joined)
     }
 
-    fn seal(&mut self, lane: &mut Lane) -> Result<Sealed> {
+    fn seal(&mut self, topic: &mut Topic, batch: &Packed) -> Result<Sealed> {
         let producer = match (&self.transactions, self.plain_identity) {
             (Some(transactions), _) => transactions.producer,
             (None, Some(identity)) => identity,
@@ -198,14 +200,10 @@ impl Producer {
                 *self.plain_identity.insert(self.check("get a producer's id", identity)?)
             }
         };
-        let author = Author { producer, sequence: lane.sequence, is_transactional: self.transactions.is_some() };
-        lane.sequence = lane.sequence.wrapping_add(lane.batch.count()) & i32::MAX;
-        let bytes = lane.batch.seal(self.brokers.settings.codec, author);
-        Ok(Sealed {
-            partition: lane.partition.clone(),
-            bytes: bytes.map_err(|error| Fault::retry(format!("cannot compress records: {error}")))?.into(),
-            largest: std::mem::take(&mut lane.largest),
-        })
+        let (partition, sequence) = &mut topic.lanes[batch.partition];
+        let author = Author { producer, sequence: *sequence, is_transactional: self.transactions.is_some() };
+        *sequence = sequence.wrapping_add(batch.records) & i32::MAX;
+        Ok(Sealed { partition: partition.clone(), bytes: batch.signed(author).into(), largest: batch.largest.clone() })
     }
 
     /// Sends batches of distinct partitions, once those partitions have none in flight.
@@ -335,13 +333,11 @@ impl Producer {
 
     /// Waits until the brokers have all that was sent.
     pub fn drain(&mut self) -> Result<()> {
-        self.join(&[], 0)?;
+        self.join(Vec::new())?;
         let (mut topics, mut batches) = (std::mem::take(&mut self.topics), Vec::new());
         for topic in topics.values_mut() {
-            topic.turn += 1;
-            for lane in topic.lanes.iter_mut().filter(|lane| lane.batch.count() > 0) {
-                batches.push(self.seal(lane)?);
-                lane.batch = BatchBuilder::default();
+            for batch in topic.packer.flush()? {
+                batches.push(self.seal(topic, &batch)?);
             }
         }
         self.topics = topics;

@@ -143,6 +143,7 @@ impl Transactions {
             return Ok(());
         }
         partitions.sort();
+        partitions.dedup();
         let of_topic = |run: &[Partition]| {
             AddPartitionsToTxnTopic::default()
                 .with_name(text(&run[0].topic).into())

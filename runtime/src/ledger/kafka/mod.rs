@@ -26,7 +26,9 @@ pub use self::topics::topic_name;
 use super::{Claim, Commit, Ledger, ShardCommit};
 use crate::batch::{Partition, Record, now};
 use crate::fault::{Fault, Result};
-use crate::kafka::{Cluster, Fetched, Fetcher, Isolation, Lookup, Place, Producer, Stream, Target, offset_list};
+use crate::kafka::{
+    Cluster, Fetched, Fetcher, Isolation, Layout, Lookup, Place, Producer, Stream, Target, offset_list,
+};
 use crate::state::{Changes, MemoryStore, ShardId, Store};
 
 /// A restart replays the changelog from the cursors, which move at least this often under load.
@@ -224,11 +226,9 @@ impl KafkaLedger {
             );
         }
         for output in &commit.outputs {
-            producer.send_chunk(
-                Target { topic: output.topic, partition: None, writer: output.writer },
-                output.chunk,
-                output.batch,
-            )?;
+            let target = Target { topic: output.topic, partition: None, writer: output.writer };
+            producer.send_chunk(target, output.chunk, output.batch)?;
+            producer.send_packed(target, output.packed)?;
         }
         producer.drain()?;
         commit.crash_point("after-produce");
@@ -262,6 +262,10 @@ impl Ledger for KafkaLedger {
         self.topics.as_ref().map_or(1 << 30, |topics| {
             topics.message_limit.min(self.home.producer.message_limit()).saturating_sub(FRAMING)
         })
+    }
+
+    fn layout(&self, topic: &str) -> Option<Layout> {
+        self.producer.as_ref()?.layout(topic)
     }
 
     fn claim(&mut self, source_topic: Option<&str>) -> Result<Claim> {

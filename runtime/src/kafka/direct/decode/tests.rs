@@ -9,7 +9,7 @@ fn stored(offset: i64, producer: i64, codec: Codec, records: &[Record<'_>]) -> V
     let mut builder = BatchBuilder::default();
     records.iter().for_each(|record| builder.push(*record));
     let author = Author { producer: (producer, 0), sequence: 0, is_transactional: producer >= 0 };
-    let mut batch = builder.seal(codec, author).unwrap();
+    let mut batch = builder.close(codec, 0).unwrap().signed(author);
     batch[..8].copy_from_slice(&offset.to_be_bytes());
     batch
 }
