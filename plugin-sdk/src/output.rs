@@ -201,10 +201,21 @@ impl Output {
         within(self.input[1], VALUES).or_else(|| within(self.input[0], KEYS))
     }
 
-    #[inline]
+    #[inline(always)]
     fn copy(&mut self, bytes: &[u8]) -> u64 {
-        self.data.extend_from_slice(bytes);
-        wire::span(self.data.len() - bytes.len(), bytes.len())
+        let (start, len) = (self.data.len(), bytes.len());
+        // A copy of any length is a call into the host. Four blocks, which may overlap, are faster.
+        match self.data.spare_capacity_mut().get_mut(..len).filter(|_| (16..=64).contains(&len)) {
+            Some(place) => {
+                for at in [0, 16.min(len - 16), 32.min(len - 16), len - 16] {
+                    place[at..at + 16].write_copy_of_slice(&bytes[at..at + 16]);
+                }
+                // SAFETY: the blocks cover all `len` bytes.
+                unsafe { self.data.set_len(start + len) };
+            }
+            None => self.data.extend_from_slice(bytes),
+        }
+        wire::span(start, len)
     }
 
     /// Runs one record's or key's code. If it fails, what it emitted is taken back.
@@ -319,6 +330,16 @@ mod tests {
                 }
             }
             Ok(())
+        }
+    }
+
+    #[test]
+    fn a_value_of_any_length_is_copied_whole() {
+        let (text, mut out) = (Vec::from_iter(0..200), Output::new(None));
+        for len in (0..100).chain(0..100) {
+            let start = out.data.len();
+            assert_eq!(out.copy(&text[len..2 * len]), crate::wire::span(start, len));
+            assert_eq!(out.data[start..], text[len..2 * len]);
         }
     }
 

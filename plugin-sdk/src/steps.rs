@@ -147,6 +147,10 @@ pub fn transform<P: Transform>(plugin: &P, context: &Context, records: &wire::Re
     for record in input.all() {
         let parent = record.error_row() as u32;
         out.attempt(record.error_row(), |out| plugin.transform(record, out));
+        if parents.len() + 1 == out.len() {
+            parents.push(parent);
+            continue;
+        }
         // A fixed number of stores is faster than a loop whose length cannot be foreseen.
         while parents.len() < out.len() {
             parents.extend_from_slice(&[parent; 16]);

@@ -87,6 +87,7 @@ impl TryFrom<Config> for Fields {
 impl Transform for Fields {
     const READS: Parts = Parts::VALUE;
 
+    #[inline(always)]
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
         let (text, (row, found, buffers)) = (record.bytes()?, &mut *self.scratch.borrow_mut());
         match &self.splitter {
@@ -148,6 +149,22 @@ mod tests {
             let item =
                 run(json!({"separator": "|", "key": "{2}", "value": "{1},{0}"}), &format!("{first}|{second}|{rest}"))?;
             assert_eq!(item, (&*rest, &*format!("{second},{first}")));
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn one_instance_splits_rows_of_any_shape_as_the_standard_library_does() -> Result<()> {
+        let config = json!({"separator": "|", "key": "{4}", "value": "<{0}, and some text of over a block, {3}{1}>"});
+        let plugin = Driver::<Fields>::new(config)?;
+        for (len, gap) in (0..200).flat_map(|len| [1, 2, 7, 16, 31, 33, 47].map(|gap| (len, gap))) {
+            let line: String =
+                (1..=len).map(|at| if at % gap == 0 { '|' } else { char::from(b'a' + at % 26) }).collect();
+            let expected = match Vec::from_iter(line.split('|'))[..] {
+                [a, b, _, d, e, ..] => Ok(vec![(e, format!("<{a}, and some text of over a block, {d}{b}>")).into()]),
+                ref few => Err(Error::new(format!("no field 4 in a value of {} fields", few.len()))),
+            };
+            assert_eq!(plugin.transform([&*line]), expected as Result<Vec<Item>>, "{line}");
         }
         Ok(())
     }

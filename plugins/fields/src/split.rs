@@ -14,9 +14,15 @@ pub struct Splitter {
     needed: usize,
 }
 
-/// Where each field lies, and whether it holds doubled quotes.
+/// Where a field lies, and whether it holds doubled quotes.
+type Field = (Range<usize>, bool);
+
+/// The first `count` of `fields` are this row's.
 #[derive(Default)]
-pub struct Row(Vec<(Range<usize>, bool)>);
+pub struct Row {
+    fields: Vec<Field>,
+    count: usize,
+}
 
 impl Splitter {
     pub fn new(separator: String, csv: bool, needed: usize) -> Self {
@@ -38,12 +44,25 @@ impl Splitter {
     }
 
     #[inline(always)]
-    pub fn split(&self, text: &[u8], Row(fields): &mut Row) -> Result<()> {
-        fields.clear();
-        let mut start = 0;
-        if let (&[separator], false) = (self.separator.needle(), self.csv) {
-            start = self.split_blocks(text, separator, fields);
+    pub fn split(&self, text: &[u8], row: &mut Row) -> Result<()> {
+        match self.separator.needle() {
+            &[separator] if !self.csv && text.len() >= block::LEN && row.fields.len() == self.needed => {
+                row.count = split_blocks(text, separator, &mut row.fields);
+                Ok(())
+            }
+            _ => {
+                row.fields.clear();
+                let outcome = self.split_any(text, &mut row.fields);
+                row.count = row.fields.len();
+                row.fields.resize(self.needed, (0..0, false));
+                outcome
+            }
         }
+    }
+
+    #[inline(never)]
+    fn split_any(&self, text: &[u8], fields: &mut Vec<Field>) -> Result<()> {
+        let mut start = 0;
         while start <= text.len() && fields.len() < self.needed {
             let end;
             if self.csv && text.get(start) == Some(&b'"') {
@@ -62,24 +81,25 @@ impl Splitter {
         }
         Ok(())
     }
+}
 
-    /// Finds the fields that end within whole blocks, and gives the start of the next.
-    #[inline(always)]
-    fn split_blocks(&self, text: &[u8], separator: u8, fields: &mut Vec<(Range<usize>, bool)>) -> usize {
-        let mut start = 0;
-        for (number, block) in text.as_chunks().0.iter().enumerate() {
-            let mut separators = block::equal(block, separator);
-            while separators != 0 {
-                let end = number * block::LEN + separators.trailing_zeros() as usize;
-                fields.push((start..end, false));
-                (start, separators) = (end + 1, separators & (separators - 1));
+/// Fills `fields`, or as many as the text has, and gives their number.
+#[inline(always)]
+fn split_blocks(text: &[u8], separator: u8, fields: &mut [Field]) -> usize {
+    let (mut start, mut at, mut separators) = (0, 0, block::equal_from(text, 0, separator));
+    for (number, field) in fields.iter_mut().enumerate() {
+        while separators == 0 {
+            at += 64;
+            if at >= text.len() {
+                *field = (start..text.len(), false);
+                return number + 1;
             }
-            if fields.len() >= self.needed {
-                break;
-            }
+            separators = block::equal_from(text, at, separator);
         }
-        start
+        let end = at + separators.trailing_zeros() as usize;
+        (*field, start, separators) = ((start..end, false), end + 1, separators & (separators - 1));
     }
+    fields.len()
 }
 
 /// Also says whether any doubled quote came before it.
@@ -103,14 +123,17 @@ impl Row {
     /// A field that is a plain slice of the text.
     #[inline(always)]
     pub fn plain(&self, index: usize) -> Option<Range<usize>> {
-        self.0.get(index).filter(|(_, has_quotes)| !has_quotes).map(|(range, _)| range.clone())
+        self.fields
+            .get(index)
+            .filter(|(_, has_quotes)| !has_quotes && index < self.count)
+            .map(|(range, _)| range.clone())
     }
 
     pub fn get<'a>(&self, text: &'a [u8], index: usize) -> Result<Cow<'a, [u8]>> {
-        match self.0.get(index) {
+        match self.fields[..self.count].get(index) {
             Some((range, false)) => Ok(Cow::Borrowed(&text[range.clone()])),
             Some((range, true)) => Ok(Cow::Owned(undouble(&text[range.clone()]))),
-            None => bail!("no field {index} in a value of {} fields", self.0.len()),
+            None => bail!("no field {index} in a value of {} fields", self.count),
         }
     }
 }

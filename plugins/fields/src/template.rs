@@ -14,12 +14,30 @@ enum Field {
     Path(usize),
 }
 
-enum Part {
-    Text(String),
-    Field(Field),
+/// Text between fields, with a block of padding.
+struct Literal(Vec<u8>);
+
+impl Literal {
+    fn new(text: &str) -> Self {
+        Self([text.as_bytes(), &[0; block::LEN]].concat())
+    }
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.0.len() - block::LEN
+    }
+
+    #[inline(always)]
+    fn put(&self, out: &mut Vec<u8>, at: usize) -> usize {
+        block::put::<{ block::LEN }>(out, at, &self.0, 0..self.len())
+    }
 }
 
-pub struct Template(Vec<Part>);
+pub struct Template {
+    /// Each field, with the text before it.
+    fields: Vec<(Literal, Field)>,
+    ending: Literal,
+}
 
 /// A number or a truth value stands for its spelling, since YAML users rarely quote one.
 pub fn text(written: Value) -> Result<String, String> {
@@ -36,7 +54,7 @@ impl Template {
     /// With `paths`, the fields are those of JSON, and are added to them.
     pub fn parse(written: Value, mut paths: Option<&mut Paths>) -> Result<Self, String> {
         let written = text(written)?;
-        let (mut parts, mut text, mut rest) = (Vec::new(), String::new(), &*written);
+        let (mut fields, mut text, mut rest) = (Vec::new(), String::new(), &*written);
         while let Some(first) = rest.chars().next() {
             // A brace before a quote opens a JSON object, not a field.
             if first != '{' || rest.starts_with("{{") || rest[1..].trim_start().starts_with('"') {
@@ -56,43 +74,37 @@ impl Template {
                     ));
                 }
             };
-            parts.extend([Part::Text(std::mem::take(&mut text)), Part::Field(field)]);
+            fields.push((Literal::new(&std::mem::take(&mut text)), field));
             rest = after;
         }
-        parts.push(Part::Text(text));
-        parts.retain(|part| !matches!(part, Part::Text(text) if text.is_empty()));
-        Ok(Self(parts))
+        Ok(Self { fields, ending: Literal::new(&text) })
     }
 
     /// How many columns a value must be split into.
     pub fn columns(&self) -> usize {
-        self.0
-            .iter()
-            .map(|part| if let Part::Field(Field::Column(index)) = part { index + 1 } else { 0 })
-            .max()
-            .unwrap_or(0)
+        let needed = |(_, field): &(_, Field)| if let Field::Column(index) = field { index + 1 } else { 0 };
+        self.fields.iter().map(needed).max().unwrap_or(0)
     }
 
     /// A template that is one field gives a slice of the input, which is never copied.
     #[inline(always)]
     pub fn render<'a>(&self, value: &Parsed<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
-        if let [Part::Field(field)] = &self.0[..]
+        if let [(before, field)] = &self.fields[..]
+            && before.len() + self.ending.len() == 0
             && let Some(plain) = value.plain(field)
         {
             return Ok(&value.text[plain]);
         }
-        buffer.clear();
-        for part in &self.0 {
-            match part {
-                Part::Text(text) if text.len() == 1 => buffer.push(text.as_bytes()[0]),
-                Part::Text(text) => buffer.extend_from_slice(text.as_bytes()),
-                Part::Field(field) => match value.plain(field) {
-                    Some(plain) => block::append(buffer, value.text, plain),
-                    None => value.append_decoded(field, buffer)?,
-                },
-            }
+        let mut end = 0;
+        for (before, field) in &self.fields {
+            end = before.put(buffer, end);
+            end = match value.plain(field) {
+                Some(plain) => block::put::<{ 2 * block::LEN }>(buffer, end, value.text, plain),
+                None => value.put_decoded(field, buffer, end)?,
+            };
         }
-        Ok(buffer)
+        end = self.ending.put(buffer, end);
+        Ok(&buffer[..end])
     }
 }
 
@@ -115,11 +127,12 @@ impl Parsed<'_> {
     }
 
     #[cold]
-    fn append_decoded(&self, field: &Field, buffer: &mut Vec<u8>) -> Result<()> {
+    fn put_decoded(&self, field: &Field, buffer: &mut Vec<u8>, at: usize) -> Result<usize> {
         let decoded = match *field {
             Field::Column(index) => self.row.get(self.text, index),
             Field::Path(node) => self.paths.get(self.text, self.found, node),
-        };
-        decoded.map(|decoded| buffer.extend_from_slice(&decoded))
+        }?;
+        block::put_exactly(buffer, at, &decoded);
+        Ok(at + decoded.len())
     }
 }

@@ -3,14 +3,20 @@
 //! serde_json takes a loop's turn, and so a deadline check, for most bytes. This is several times
 //! faster in a guest, and a test holds it to serde_json's verdicts.
 
+mod shape;
+mod token;
+
 use std::borrow::Cow;
 use std::ops::Range;
 
 use weir_sdk::prelude::*;
 
-use crate::block;
+use self::shape::Shape;
+use self::token::{next, scalar, string};
 
 const DEEPEST: usize = 128;
+/// One in so many values that do not fit the shape gives the next.
+const LEARN_EVERY: usize = 64;
 
 /// The paths that the templates name, as a tree. Node 0 is the whole value.
 pub struct Paths(Vec<Node>);
@@ -23,9 +29,19 @@ struct Node {
     children: Vec<(String, usize)>,
 }
 
-/// Where each node's value lies, which is empty if it is missing, and whether it is a string with escapes.
+/// Where a node's value lies, which is empty if it is missing, and whether it is a string with escapes.
+type Place = (Range<usize>, bool);
+
 #[derive(Default)]
-pub struct Found(Vec<(Range<usize>, bool)>);
+pub struct Found {
+    /// By node.
+    places: Vec<Place>,
+    /// That of an earlier value.
+    shape: Option<Shape>,
+    /// The last value fitted it, and so has set no place but its fields'.
+    has_fitted: bool,
+    misfits: usize,
+}
 
 impl Paths {
     pub fn new() -> Self {
@@ -47,20 +63,40 @@ impl Paths {
     }
 
     #[inline(always)]
-    pub fn scan(&self, text: &[u8], Found(found): &mut Found) -> Result<()> {
-        found.resize(self.0.len(), (0..0, false));
-        found.iter_mut().for_each(|(range, _)| range.end = 0);
-        match (Scan { paths: self, found }).value(text, 0, Some(0), 0) {
-            Some(end) if next(text, end).is_none() => Ok(()),
-            _ => Err(complaint(text)),
+    pub fn scan(&self, text: &[u8], found: &mut Found) -> Result<()> {
+        if !std::mem::replace(&mut found.has_fitted, true) {
+            found.places.fill((0..0, false));
         }
+        if found.shape.as_ref().is_some_and(|shape| shape.fits(text, &mut found.places).is_some()) {
+            return Ok(());
+        }
+        self.scan_any(text, found)
+    }
+
+    #[inline(never)]
+    fn scan_any(&self, text: &[u8], found: &mut Found) -> Result<()> {
+        found.has_fitted = false;
+        found.places.clear();
+        found.places.resize(self.0.len(), (0..0, false));
+        let end = (Scan { paths: self, found: &mut found.places }).value(text, 0, Some(0), 0);
+        if end.is_none_or(|end| next(text, end).is_some()) {
+            return Err(complaint(text));
+        }
+        if found.misfits.is_multiple_of(LEARN_EVERY) {
+            let named = (0..self.0.len()).filter(|&node| !self.0[node].path.is_empty());
+            found.shape =
+                Shape::of(text, named.filter_map(|node| Some((self.place(found, node)?.0.start, node))).collect());
+        }
+        found.misfits = found.misfits.wrapping_add(1);
+        Ok(())
     }
 
     /// Where a node's value lies, as written, and whether it has escapes.
     #[inline(always)]
-    fn place(&self, Found(found): &Found, node: usize) -> Option<(Range<usize>, bool)> {
+    fn place(&self, Found { places: found, .. }: &Found, node: usize) -> Option<Place> {
         // Of two members with one name the last counts, so what was found in the first does not.
-        let mut above = std::iter::successors(Some(node), |&node| (node != 0).then(|| self.0[node].parent));
+        let parent = |&node: &usize| Some(self.0[node].parent).filter(|&parent| parent != 0);
+        let mut above = std::iter::successors(parent(&node), parent);
         let own = &found[node];
         (!own.0.is_empty() && above.all(|above| found[above].0.start <= own.0.start)).then(|| own.clone())
     }
@@ -100,11 +136,11 @@ fn child(children: &[(String, usize)], is_it: impl Fn(&str) -> bool) -> Option<u
     children.iter().find(|(name, _)| is_it(name)).map(|&(_, node)| node)
 }
 
-/// Each function from here on passes over one piece of JSON that starts at `at`, and gives its end;
+/// Each function passes over one piece of JSON that starts at `at`, and gives its end;
 /// or `None` if that is not there. Places are arguments, not fields, so that they stay in registers.
 struct Scan<'a> {
     paths: &'a Paths,
-    found: &'a mut [(Range<usize>, bool)],
+    found: &'a mut [Place],
 }
 
 impl Scan<'_> {
@@ -112,15 +148,9 @@ impl Scan<'_> {
     fn value(&mut self, text: &[u8], at: usize, node: Option<usize>, depth: usize) -> Option<usize> {
         let (first, start) = next(text, at)?;
         let (end, has_escapes) = match first {
-            b'"' => string(text, start)?,
-            b'-' | b'0'..=b'9' => (number(text, start)?, false),
             b'{' => (self.object(text, start, node, depth + 1)?, false),
             b'[' => (self.array(text, start, node, depth + 1)?, false),
-            _ => match text[start..] {
-                [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => (start + 4, false),
-                [b'f', b'a', b'l', b's', b'e', ..] => (start + 5, false),
-                _ => return None,
-            },
+            _ => scalar(text, start)?,
         };
         if let Some(node) = node {
             self.found[node] = (start..end, has_escapes);
@@ -181,75 +211,6 @@ fn items(
     }
 }
 
-/// The next byte that is not white space, and its place.
-#[inline(always)]
-fn next(text: &[u8], mut at: usize) -> Option<(u8, usize)> {
-    let mut byte = *text.get(at)?;
-    if byte <= b' ' {
-        while matches!(byte, b' ' | b'\t' | b'\n' | b'\r') {
-            at += 1;
-            byte = *text.get(at)?;
-        }
-    }
-    Some((byte, at))
-}
-
-/// Also says whether the string has escapes.
-#[inline(always)]
-fn string(text: &[u8], at: usize) -> Option<(usize, bool)> {
-    // Most are short and plain, and so need no loop.
-    if let Some(block) = text[at + 1..].first_chunk()
-        && let stop @ ..block::LEN = block::string_stops(block).trailing_zeros() as usize
-        && block[stop] == b'"'
-    {
-        return Some((at + stop + 2, false));
-    }
-    any_string(text, at + 1)
-}
-
-#[inline(always)]
-fn any_string(text: &[u8], mut at: usize) -> Option<(usize, bool)> {
-    let mut has_escapes = false;
-    loop {
-        // Near the end, the block starts before `at`.
-        let start = at.min(text.len().saturating_sub(block::LEN));
-        if let Some(block) = text[start..].first_chunk() {
-            let stops = (block::string_stops(block) | 1 << block::LEN) >> (at - start);
-            at += stops.trailing_zeros() as usize;
-        }
-        let length = match text[at..] {
-            [b'"', ..] => return Some((at + 1, has_escapes)),
-            [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-            [b'\\', b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(u8::is_ascii_hexdigit) => 6,
-            [] | [b'\\' | ..0x20, ..] => return None,
-            _ => 1,
-        };
-        (at, has_escapes) = (at + length, has_escapes || length > 1);
-    }
-}
-
-#[inline(always)]
-fn digits(text: &[u8], at: usize) -> Option<usize> {
-    let mut end = at + text[at..].first_chunk().map_or(0, |block| block::digits(block).trailing_ones() as usize);
-    while text.get(end).is_some_and(u8::is_ascii_digit) {
-        end += 1;
-    }
-    (end > at).then_some(end)
-}
-
-#[inline(always)]
-fn number(text: &[u8], mut at: usize) -> Option<usize> {
-    at += usize::from(text[at] == b'-');
-    at = if text.get(at) == Some(&b'0') { at + 1 } else { digits(text, at)? };
-    if text.get(at) == Some(&b'.') {
-        at = digits(text, at + 1)?;
-    }
-    if matches!(text.get(at), Some(b'e' | b'E')) {
-        at = digits(text, at + 1 + usize::from(matches!(text.get(at + 1), Some(b'+' | b'-'))))?;
-    }
-    Some(at)
-}
-
 #[cfg(test)]
 mod tests {
     use weir_sdk::serde_json;
@@ -257,22 +218,30 @@ mod tests {
     use super::*;
 
     const PATHS: [&str; 6] = ["a", "a.b", "a.c", "list.1", "list.2.é", "n"];
-    const SAMPLE: &str =
-        r#" {"a":{"c":1},"list":[true,-0.5e+3 ,{"\u00e9":"a long \"text\"\n"},[]],"a":{"b":null,"":{}},"n":"x"}"#;
+    const SAMPLE: &str = r#" {"a":{"c":1},"list":[true,-0.5e+3 ,{"\u00e9":"a long \"text\"\n"},[]],"a":{"b":null,"":{}},"a name of over a block":0,"n":"x"}"#;
 
     #[test]
     fn every_small_change_to_a_value_reads_as_serde_json_reads_it() {
-        let (mut paths, mut found, mut valid) = (Paths::new(), Found::default(), 0);
-        let nodes = PATHS.map(|path| paths.add(path));
+        let (valid, fitting) = compare_changes(&PATHS);
+        assert!(valid > 5000 && fitting == 0, "{valid} values were JSON, and {fitting} had a shape");
+        let (_, fitting) = compare_changes(&PATHS[1..]);
+        assert!(fitting > 2000, "only {fitting} values had the sample's shape");
+    }
+
+    /// Scans each just after the sample. Gives how many were JSON, and how many had its shape.
+    fn compare_changes(named: &[&str]) -> (usize, usize) {
+        let (mut paths, mut valid, mut fitting) = (Paths::new(), 0, 0);
+        let nodes = Vec::from_iter(named.iter().map(|path| paths.add(path)));
         for (at, byte) in (0..SAMPLE.len()).flat_map(|at| (0..0x80).map(move |byte| (at, byte))) {
             let (head, tail) = SAMPLE.as_bytes().split_at(at);
             for text in [[head, &[byte], tail], [head, &[byte], &tail[1..]], [head, &tail[1..], &[]], [head, &[], &[]]]
             {
-                let text = text.concat();
+                let (text, mut found) = (text.concat(), Found::default());
+                paths.scan(SAMPLE.as_bytes(), &mut found).unwrap();
                 let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok();
                 assert_eq!(paths.scan(&text, &mut found).is_ok(), is_json, "{}", text.escape_ascii());
                 let Ok(whole) = serde_json::from_slice::<Value>(&text) else { continue };
-                for (path, node) in PATHS.iter().zip(nodes) {
+                for (path, &node) in named.iter().zip(&nodes) {
                     let expected = whole.pointer(&format!("/{}", path.replace('.', "/")));
                     let field = paths.get(&text, &found, node).ok().map(|field| match expected {
                         Some(Value::String(_)) => json!(str::from_utf8(&field).unwrap()),
@@ -280,10 +249,10 @@ mod tests {
                     });
                     assert_eq!(field.as_ref(), expected, "{path} of {}", text.escape_ascii());
                 }
-                valid += 1;
+                (valid, fitting) = (valid + 1, fitting + usize::from(found.misfits == 1));
             }
         }
-        assert!(valid > 5000, "only {valid} values were JSON");
+        (valid, fitting)
     }
 
     #[test]
