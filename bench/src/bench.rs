@@ -48,10 +48,10 @@ impl Bench {
         ((full as f64 * self.scale) as usize).max(1)
     }
 
-    /// A broker with the JVM's optimising compiler.
+    /// A broker with the JVM's optimising compiler and cheapest collector, and socket buffers that hold a large request.
     pub fn start_kafka() -> Kafka {
-        let settings =
-            [("WEIR_SERVER_JVM", "-Xms1g -Xmx1g"), ("WEIR_SERVER_SETTINGS", "log.segment.delete.delay.ms=0")];
+        let settings = "log.segment.delete.delay.ms=0\nsocket.send.buffer.bytes=-1\nsocket.receive.buffer.bytes=-1";
+        let settings = [("WEIR_SERVER_JVM", "-Xms1g -Xmx1g -XX:+UseParallelGC"), ("WEIR_SERVER_SETTINGS", settings)];
         Kafka::of(Server::with_env("kafka", &settings))
     }
 

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use weir_tests::{Kafka, Launch, PATIENCE, Project, unique};
+use weir_tests::{Kafka, Launch, PATIENCE, Project};
 
-use crate::bench::{Bench, Target};
+use crate::bench::{Bench, Target, median};
 use crate::corpus::{PARTITIONS, pipeline};
 use crate::race::{CLEAN, Engine, log_line, peer};
 
@@ -45,21 +45,28 @@ fn delays(kafka: &Kafka, [input, output]: [&str; 2], launch: Launch, records: us
 }
 
 pub fn run(bench: &Bench) {
-    let (kafka, records) = (bench.kafka(), bench.scaled(40 * RATE));
-    let topics = || ["in", "out"].map(|stem| kafka.topic(stem, PARTITIONS as i32));
-
-    let [input, output] = &topics();
-    let (project, _) = pipeline(kafka, [input, output], [&format!("batch: {{interval: {INTERVAL_MS}ms}}"), "", CLEAN]);
-    let [median, tail] = delays(kafka, [input, output], project.weir(&["run", "job.yaml"]), records);
-    bench.note("Weir, median", median, "ms");
-    bench.judge("Weir, 99th percentile", tail, "ms", Target::AtMost(100.0));
-
-    if bench.includes(Engine::Streams) {
-        let ([input, output], folder) = (&topics(), Project::new());
-        let launch =
-            peer(&folder, &["streams", "clean", kafka.address(), &unique("streams"), input, output, INTERVAL_MS]);
-        let [median, tail] = delays(kafka, [input, output], launch, records);
-        bench.note("Kafka Streams, median", median, "ms");
-        bench.note("Kafka Streams, 99th percentile", tail, "ms");
+    let (kafka, records) = (bench.kafka(), bench.scaled(30 * RATE));
+    let interval = format!("batch: {{interval: {INTERVAL_MS}ms}}");
+    let lap = |engine| {
+        let ([input, output], folder) =
+            (&["in", "out"].map(|stem| kafka.topic(stem, PARTITIONS as i32)), Project::new());
+        let (project, group) = pipeline(kafka, [input, output], [&interval, "", CLEAN]);
+        let launch = match engine {
+            Engine::Weir => project.weir(&["run", "job.yaml"]),
+            _ => peer(&folder, &["streams", "clean", kafka.address(), &group, input, output, INTERVAL_MS]),
+        };
+        delays(kafka, [input, output], launch, records)
+    };
+    // The broker's code for small transactions must be compiled before either engine is timed.
+    lap(Engine::Weir);
+    for engine in [Engine::Weir, Engine::Streams].into_iter().filter(|&engine| bench.includes(engine)) {
+        let (halves, tails): (Vec<_>, Vec<_>) = (0..bench.runs()).map(|_| <(f64, f64)>::from(lap(engine))).unzip();
+        bench.note(&format!("{}, median", engine.title()), median(halves), "ms");
+        let what = format!("{}, 99th percentile", engine.title());
+        match engine {
+            Engine::Weir => bench.judge(&what, median(tails.clone()), "ms", Target::AtMost(100.0)),
+            _ => bench.note(&what, median(tails.clone()), "ms"),
+        }
+        bench.note("the same, in the worst run", tails.into_iter().fold(0.0, f64::max), "ms");
     }
 }

@@ -4,6 +4,7 @@ import java.util.Comparator;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
+import java.util.Optional;
 import java.util.Properties;
 import org.apache.flink.api.common.eventtime.WatermarkStrategy;
 import org.apache.flink.api.common.functions.OpenContext;
@@ -18,8 +19,13 @@ import org.apache.flink.api.java.tuple.Tuple2;
 import org.apache.flink.api.java.tuple.Tuple3;
 import org.apache.flink.configuration.Configuration;
 import org.apache.flink.connector.base.DeliveryGuarantee;
+import org.apache.flink.connector.kafka.lineage.DefaultKafkaDatasetFacet;
+import org.apache.flink.connector.kafka.lineage.DefaultKafkaDatasetIdentifier;
+import org.apache.flink.connector.kafka.lineage.KafkaDatasetFacet;
+import org.apache.flink.connector.kafka.lineage.KafkaDatasetFacetProvider;
 import org.apache.flink.connector.kafka.sink.KafkaRecordSerializationSchema;
 import org.apache.flink.connector.kafka.sink.KafkaSink;
+import org.apache.flink.connector.kafka.sink.TransactionNamingStrategy;
 import org.apache.flink.connector.kafka.source.KafkaSource;
 import org.apache.flink.connector.kafka.source.enumerator.initializer.OffsetsInitializer;
 import org.apache.flink.connector.kafka.source.reader.deserializer.KafkaRecordDeserializationSchema;
@@ -92,8 +98,11 @@ public class Jobs {
     Properties settings = new Properties();
     settings.putAll(work.producerSettings());
     settings.put("transaction.timeout.ms", "600000");
-    stream.sinkTo(KafkaSink.<T>builder().setKafkaProducerConfig(settings).setRecordSerializer(serializer)
-        .setDeliveryGuarantee(DeliveryGuarantee.EXACTLY_ONCE).setTransactionalIdPrefix(work.group()).build());
+    // Each checkpoint starts a transaction on another producer, which waits this long for every busy coordinator.
+    settings.put("retry.backoff.ms", "5");
+    stream.sinkTo(KafkaSink.<T>builder().setKafkaProducerConfig(settings).setRecordSerializer(new ToTopic<>(work.output(), serializer))
+        .setDeliveryGuarantee(DeliveryGuarantee.EXACTLY_ONCE).setTransactionalIdPrefix(work.group())
+        .setTransactionNamingStrategy(TransactionNamingStrategy.POOLING).build());
   }
 
   private static DataStream<Tuple2<String, Long>> words(StreamExecutionEnvironment env, Work work) {
@@ -106,6 +115,17 @@ public class Jobs {
       reused.f0 = word;
       out.collect(reused);
     }), COUNT);
+  }
+
+  /** The sink reuses its producers only if it is told the topic. */
+  record ToTopic<T>(String topic, KafkaRecordSerializationSchema<T> inner) implements KafkaRecordSerializationSchema<T>, KafkaDatasetFacetProvider {
+    public ProducerRecord<byte[], byte[]> serialize(T item, KafkaSinkContext context, Long time) {
+      return inner.serialize(item, context, time);
+    }
+
+    public Optional<KafkaDatasetFacet> getKafkaDatasetFacet() {
+      return Optional.of(new DefaultKafkaDatasetFacet(DefaultKafkaDatasetIdentifier.ofTopics(List.of(topic))));
+    }
   }
 
   record Bytes(boolean keys) implements KafkaRecordDeserializationSchema<byte[]> {

@@ -67,7 +67,7 @@ pub fn top_n(bench: &Bench) {
 
 pub fn json_filter(bench: &Bench) {
     let goal = Goal { over_fastest: Some(4.0), ..NO_GOAL };
-    race(bench, &Job::json_filter(bench.kafka(), bench.scaled(15_000_000)), &[], &goal);
+    race(bench, &Job::json_filter(bench.kafka(), bench.scaled(24_000_000)), &[], &goal);
 }
 
 pub fn distinct_keys(bench: &Bench) {

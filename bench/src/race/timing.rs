@@ -1,8 +1,9 @@
 //! Times one run from outside, in the same way for every engine: by what it has committed to Kafka.
 //!
 //! The clock starts at the last commit within the first two fifths of the input, or else at the first
-//! commit, which leaves start-up and warm-up out. It stops at the last commit, or at the one before if that is kinder:
-//! an engine that ends early in its interval is not charged for the wait.
+//! commit, which leaves start-up and warm-up out. It stops at whichever of the last three commits is kindest:
+//! an engine that has run out of input is not charged for the wait. Each of Flink's two readers
+//! can take seconds over its last commit.
 
 use std::time::{Duration, Instant};
 
@@ -115,7 +116,7 @@ pub fn lap(kafka: &Kafka, job: &Job<'_>, engine: Engine) -> Lap {
     let commits = &samples[1..samples.len() - 1];
     let start = *commits.iter().rfind(|sample| sample.done <= WARM_UP).or(commits.first()).unwrap_or(&samples[0]);
     let laps =
-        samples.iter().rev().take(2).filter(|end| end.done >= 1.0 || end.done - start.done >= WARM_UP).map(|end| {
+        samples.iter().rev().take(3).filter(|end| end.done >= 1.0 || end.done - start.done >= WARM_UP).map(|end| {
             let millions = (end.done - start.done) * records / 1e6;
             Lap {
                 million_a_second: millions / (end.at - start.at).as_secs_f64(),
@@ -125,6 +126,7 @@ pub fn lap(kafka: &Kafka, job: &Job<'_>, engine: Engine) -> Lap {
         });
     let lap = laps.max_by(|a, b| a.million_a_second.total_cmp(&b.million_a_second)).unwrap();
     let (title, rate, from) = (engine.title(), lap.million_a_second, 100.0 * start.done);
-    eprintln!("    {title}: {rate:.2}, timed from {from:.0}% of the input; {} commits seen", samples.len() - 1);
+    let (cores, commits) = (rate * lap.cpu_ns / 1e3, samples.len() - 1);
+    eprintln!("    {title}: {rate:.2} on {cores:.1} cores, timed from {from:.0}% of the input; {commits} commits seen");
     lap
 }
