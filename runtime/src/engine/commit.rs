@@ -133,7 +133,8 @@ impl Engine {
         clock: &dyn Clock,
     ) -> Result<()> {
         for shard in &mut tenure.shards {
-            if tenure.dirty || !shard.has_idled() {
+            // With firings overdue, one shard may have fired on the word of another that looks idle.
+            if tenure.dirty || tenure.overdue || !shard.has_idled() {
                 shard.save()?;
             }
         }

@@ -107,7 +107,13 @@ impl Code {
             thread.spawn(move || finish.send(compile(&code)).is_ok()).is_ok()
         };
         let early = start(Self::make_draft).then(|| finished.recv_timeout(HEAD_START).ok()).flatten();
-        if !start(|code| code.optimised().is_ok()) {
+        // Saves can come faster than Cranelift works, and each compilation takes memory.
+        static TURN: Mutex<()> = Mutex::new(());
+        let optimise = |code: &Self| {
+            let _turn = TURN.lock();
+            code.optimised().is_ok()
+        };
+        if !start(optimise) {
             return drop(self.optimised());
         }
         drop(finish);

@@ -62,8 +62,11 @@ impl Absent {
     /// Starts on a new filter if the searches in vain since the last one call for it, and says whether it did.
     pub fn renew(&mut self, misses: usize, stored_keys: impl FnOnce() -> usize) -> bool {
         let keys = (self.building.is_none() && misses >= LEAST_MISSES).then(stored_keys);
-        let Some(keys) = keys.filter(|keys| misses >= keys / KEYS_PER_MISS) else { return false };
+        // With under two bits for a key, a new filter would be as full as the old.
+        let is_worth_it = |&keys: &usize| misses >= keys / KEYS_PER_MISS && keys / 4 <= self.most_bytes;
+        let Some(keys) = keys.filter(is_worth_it) else { return false };
         let words = (keys.max(LEAST_MISSES) * BYTES_PER_KEY).min(self.most_bytes) / 8;
+        self.ready.take_if(|ready| 8 * (ready.0.len() + words) > self.most_bytes);
         self.building = Some((Filter(vec![0; words.clamp(1, u32::MAX as usize)]), Vec::new()));
         true
     }
@@ -97,7 +100,7 @@ mod tests {
     fn it_is_never_sure_of_a_stored_key_and_mostly_of_others() {
         for seed in 0..20 {
             let (mut rng, mut absent, mut stored) =
-                (fastrand::Rng::with_seed(seed), Absent::new(4096), BTreeSet::new());
+                (fastrand::Rng::with_seed(seed), Absent::new(4 << 20), BTreeSet::new());
             for _ in 0..100 {
                 let keys: Vec<_> = (0..10).map(|_| rng.u32(..).to_be_bytes().to_vec()).collect();
                 absent.add(keys.iter().map(Vec::as_slice));
@@ -106,6 +109,7 @@ mod tests {
                 absent.build(rng.usize(..100), |from| stored.range(from..).map(Ok::<_, ()>)).unwrap();
                 assert!(!stored.iter().any(|key| absent.is_sure_of(key)), "seed {seed}");
             }
+            absent.build(usize::MAX, |from| stored.range(from..).map(Ok::<_, ()>)).unwrap();
             let sure = (0..1000_u64).filter(|key| absent.is_sure_of(&key.to_be_bytes())).count();
             assert!(sure > 950, "seed {seed}: sure of only {sure}");
         }

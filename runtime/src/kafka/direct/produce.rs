@@ -24,6 +24,8 @@ use crate::kafka::{CALL_TIMEOUT, Cluster, Membership, PATIENCE, Target};
 
 /// How soon a topic's new partitions get records, as with other clients.
 const COUNT_PARTITIONS_EVERY: Duration = Duration::from_secs(300);
+/// Packing stops this long before a count, so that no key goes to its old partition after its new one.
+const PACKING_PAUSE: Duration = Duration::from_secs(15);
 const BACKOFF: Duration = Duration::from_millis(20);
 const REQUEST_BYTES: usize = 4 << 20;
 const MOST_FLIGHTS: usize = 8;
@@ -114,9 +116,10 @@ impl Producer {
         }
     }
 
-    /// `None` until the topic has been written to.
+    /// `None` until the topic has been written to, and while its partitions are about to be counted again.
     pub fn layout(&self, topic: &str) -> Option<Layout> {
-        self.topics.get(topic).map(|topic| topic.packer.layout())
+        let is_fresh = |topic: &&Topic| topic.counted.elapsed() + PACKING_PAUSE < COUNT_PARTITIONS_EVERY;
+        self.topics.get(topic).filter(is_fresh).map(|topic| topic.packer.layout())
     }
 
     /// The topic is out of the map while it is written to.
