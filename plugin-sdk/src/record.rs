@@ -87,7 +87,16 @@ impl<'a> Record<'a> {
     /// The value; an error if it is null.
     #[inline(always)]
     pub fn bytes(self) -> Result<&'a [u8]> {
-        self.value().ok_or_else(|| Error::new("the value is null"))
+        self.padded().map(|(padded, len)| &padded[..len])
+    }
+
+    /// The value with whatever follows it in memory, and the value's own length; an error if it is null.
+    ///
+    /// It lets SIMD code read whole blocks up to the value's end. The padding may be empty, and
+    /// no result may depend on it.
+    #[inline(always)]
+    pub fn padded(self) -> Result<(&'a [u8], usize)> {
+        self.input.records.values.padded(self.row).ok_or_else(|| Error::new("the value is null"))
     }
 
     /// The value as text; an error if it is null or not UTF-8.

@@ -1,100 +1,146 @@
 //! Looks at and copies 16 bytes at a time, since every turn of a guest's loop pays for a deadline check.
 
-use std::ops::Range;
-
 pub const LEN: usize = 16;
 
+pub type Block = [u8; LEN];
+
+/// Both give a bit for each place: where the blocks are equal, and where `a ^ flip` is greater
+/// than `b` as a signed number. The rest is built on them, and so is tested natively.
 #[cfg(all(target_arch = "wasm32", target_feature = "simd128"))]
 mod masks {
     use std::arch::wasm32::*;
 
+    use super::Block;
+
     #[inline(always)]
-    fn load(block: &[u8; super::LEN]) -> v128 {
+    fn load(block: &Block) -> v128 {
         let (halves, _) = block.as_chunks();
         u64x2(u64::from_le_bytes(halves[0]), u64::from_le_bytes(halves[1]))
     }
 
     #[inline(always)]
-    pub fn equal(block: &[u8; super::LEN], byte: u8) -> u32 {
-        u8x16_bitmask(u8x16_eq(load(block), u8x16_splat(byte))).into()
+    pub fn same(a: &Block, b: &Block) -> u32 {
+        u8x16_bitmask(u8x16_eq(load(a), load(b))).into()
     }
 
     #[inline(always)]
-    pub fn same_from(block: &[u8; super::LEN], skipped: usize, other: &[u8; super::LEN]) -> u32 {
-        if skipped == 0 {
-            return u8x16_bitmask(u8x16_eq(load(block), load(other))).into();
-        }
-        let places = u8x16_add(u8x16(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15), u8x16_splat(skipped as u8));
-        u32::from(u8x16_bitmask(u8x16_eq(u8x16_swizzle(load(block), places), load(other)))) & 0xffff >> skipped
-    }
-
-    #[inline(always)]
-    pub fn digits(block: &[u8; super::LEN]) -> u32 {
-        u8x16_bitmask(u8x16_le(u8x16_sub(load(block), u8x16_splat(b'0')), u8x16_splat(9))).into()
-    }
-
-    #[inline(always)]
-    pub fn string_stops(block: &[u8; super::LEN]) -> u32 {
-        let bytes = load(block);
-        let marks = v128_or(u8x16_eq(bytes, u8x16_splat(b'"')), u8x16_eq(bytes, u8x16_splat(b'\\')));
-        u8x16_bitmask(v128_or(marks, u8x16_le(bytes, u8x16_splat(0x1f)))).into()
+    pub fn above(a: &Block, flip: &Block, b: &Block) -> u32 {
+        u8x16_bitmask(i8x16_gt(v128_xor(load(a), load(flip)), load(b))).into()
     }
 }
 
 #[cfg(not(all(target_arch = "wasm32", target_feature = "simd128")))]
 mod masks {
-    fn mask(block: &[u8; super::LEN], is_set: impl Fn(u8) -> bool) -> u32 {
-        block.iter().rev().fold(0, |mask, &byte| mask << 1 | u32::from(is_set(byte)))
+    use super::Block;
+
+    fn mask(is_set: impl Fn(usize) -> bool) -> u32 {
+        (0..super::LEN).map(|at| u32::from(is_set(at)) << at).sum()
     }
 
-    pub fn equal(block: &[u8; super::LEN], byte: u8) -> u32 {
-        mask(block, |own| own == byte)
+    pub fn same(a: &Block, b: &Block) -> u32 {
+        mask(|at| a[at] == b[at])
     }
 
-    pub fn same_from(block: &[u8; super::LEN], skipped: usize, other: &[u8; super::LEN]) -> u32 {
-        block[skipped..].iter().zip(other).rev().fold(0, |mask, (a, b)| mask << 1 | u32::from(a == b))
-    }
-
-    pub fn digits(block: &[u8; super::LEN]) -> u32 {
-        mask(block, |byte| byte.is_ascii_digit())
-    }
-
-    pub fn string_stops(block: &[u8; super::LEN]) -> u32 {
-        mask(block, |byte| matches!(byte, b'"' | b'\\' | ..0x20))
+    pub fn above(a: &Block, flip: &Block, b: &Block) -> u32 {
+        mask(|at| (a[at] ^ flip[at]) as i8 > b[at] as i8)
     }
 }
 
-/// Each gives a bit for each byte: a digit; one that is `byte`; one after the `skipped` that is the
-/// same as the next of `other`; a quote, a backslash or a control character.
-pub use masks::{digits, equal, same_from, string_stops};
+pub use masks::same;
 
-/// A bit for each of the 64 bytes from `at` on that is `byte`. The text must be a block long.
-#[inline(always)]
-pub fn equal_from(text: &[u8], at: usize, byte: u8) -> u64 {
-    // Near the end, blocks overlap, and may start before `at`.
-    let (last, first) = (text.len() - LEN, at.min(text.len() - LEN));
-    let mask = |number: usize| {
-        let start = last.min(first + number * LEN);
-        text[start..].first_chunk().map_or(0, |block| u64::from(equal(block, byte)) << (start - first))
-    };
-    (mask(0) | mask(1) | mask(2) | mask(3)) >> (at - first)
+/// For each place of a block, the bytes that may stand there.
+#[derive(Clone, Copy)]
+pub struct Class {
+    flip: Block,
+    most: Block,
+    banned: Block,
 }
 
-/// Writes a part of `text` into `out` at `at`, and gives its end. A short part goes with what
-/// follows it, for the next to overwrite.
-#[inline(always)]
-pub fn put<const MOST: usize>(out: &mut Vec<u8>, at: usize, text: &[u8], part: Range<usize>) -> usize {
-    let len = part.end - part.start;
-    match (text[part.start..].first_chunk::<MOST>(), out[at..].first_chunk_mut::<MOST>()) {
-        (Some(from), Some(to)) if len <= MOST => *to = *from,
-        _ => put_exactly(out, at, &text[part]),
+impl Class {
+    /// Flipping bit 1 puts the quote just above the control characters.
+    pub const PLAIN_TEXT: Self = Self::new(!0x02, !0x21, b'\\');
+    pub const DIGITS: Self = Self::new(b'0', 9, b'\\');
+    pub const QUOTE: Self = Self::new(b'"', 0, b'\\');
+    pub const DIGITS_BUT_0: Self = Self::new(b'0', 9, b'0');
+    pub const NOTHING: Self = Self::new(0, 0, 0);
+
+    /// The bytes that are at most `most` once they are flipped, except `banned`.
+    const fn new(flip: u8, most: u8, banned: u8) -> Self {
+        Self { flip: [flip ^ 0x80; LEN], most: [most ^ 0x80; LEN], banned: [banned; LEN] }
     }
-    at + len
+
+    /// With another class for the first place.
+    pub const fn after(mut self, first: Self) -> Self {
+        (self.flip[0], self.most[0], self.banned[0]) = (first.flip[0], first.most[0], first.banned[0]);
+        self
+    }
+
+    /// A bit for each byte that is not of the class.
+    #[inline(always)]
+    pub fn strangers(&self, block: &Block) -> u32 {
+        masks::above(block, &self.flip, &self.most) | same(block, &self.banned)
+    }
 }
 
-/// Leaves room for a short part after it.
-#[inline(never)]
-pub fn put_exactly(out: &mut Vec<u8>, at: usize, bytes: &[u8]) {
-    out.resize(out.len().max(at + bytes.len() + 2 * LEN), 0);
-    out[at..at + bytes.len()].copy_from_slice(bytes);
+/// A text of at most `BLOCKS` blocks, which is one or two.
+#[derive(Clone, Copy)]
+pub struct Short<const BLOCKS: usize = 1> {
+    blocks: [Block; BLOCKS],
+    len: u8,
+    /// A bit for each of its bytes.
+    mask: u32,
+}
+
+impl<const BLOCKS: usize> Short<BLOCKS> {
+    pub const MOST: usize = BLOCKS * LEN;
+
+    pub fn new(text: &[u8]) -> Self {
+        let mut blocks = [[0; LEN]; BLOCKS];
+        blocks.as_flattened_mut()[..text.len()].copy_from_slice(text);
+        Self { blocks, len: text.len() as u8, mask: ((1_u64 << text.len()) - 1) as u32 }
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len.into()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.padded()[..self.len()]
+    }
+
+    #[inline(always)]
+    pub fn padded(&self) -> &[u8] {
+        self.blocks.as_flattened()
+    }
+
+    /// Whether `text` starts with it; `None` if `text` has fewer blocks.
+    #[inline(always)]
+    pub fn starts(&self, text: &[u8]) -> Option<bool> {
+        Some(self.differences(text)? == 0)
+    }
+
+    /// A bit for each of its bytes that `text` does not start with.
+    #[inline(always)]
+    pub fn differences(&self, text: &[u8]) -> Option<u32> {
+        let blocks = text.get(..Self::MOST)?.as_chunks().0;
+        let same = (0..BLOCKS).fold(0, |all, at| all | same(&blocks[at], &self.blocks[at]) << (at * LEN));
+        Some(!same & self.mask)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_class_has_the_bytes_that_its_name_says() {
+        for byte in 0..=u8::MAX {
+            let has = |class: Class| class.strangers(&[byte; LEN]) == 0;
+            assert_eq!(has(Class::PLAIN_TEXT), !matches!(byte, b'"' | b'\\' | ..0x20), "{byte}");
+            assert_eq!(has(Class::DIGITS), byte.is_ascii_digit(), "{byte}");
+            assert_eq!(has(Class::DIGITS_BUT_0), matches!(byte, b'1'..=b'9'), "{byte}");
+            assert_eq!((has(Class::QUOTE), has(Class::NOTHING)), (byte == b'"', false), "{byte}");
+        }
+    }
 }

@@ -2,6 +2,8 @@
 
 mod block;
 mod json;
+mod parser;
+mod row;
 mod split;
 mod template;
 mod time;
@@ -11,8 +13,10 @@ use std::collections::BTreeMap;
 
 use weir_sdk::prelude::*;
 
+use self::parser::{Parsed, Parser};
+use self::row::Row;
 use self::split::Splitter;
-use self::template::{Parsed, Template};
+use self::template::{Condition, Template};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,16 +40,16 @@ struct Config {
 
 #[derive(Deserialize)]
 #[serde(try_from = "Config")]
-struct Fields {
-    /// `None` for JSON.
-    splitter: Option<Splitter>,
-    paths: json::Paths,
+struct Fields(RefCell<Work>);
+
+/// It changes only so that no record allocates, and in what it expects of the next.
+struct Work {
+    parser: Parser,
+    row: Box<Row>,
     /// For the key, the value and the timestamp.
     templates: [Option<Template>; 3],
-    conditions: Vec<(Template, String)>,
+    conditions: Vec<Condition>,
     unit: time::Unit,
-    /// Kept only so that no record allocates.
-    scratch: RefCell<(split::Row, json::Found, [Vec<u8>; 3])>,
 }
 
 impl TryFrom<Config> for Fields {
@@ -73,14 +77,15 @@ impl TryFrom<Config> for Fields {
         let condition = |(template, wanted): (String, Value)| {
             let template = Template::parse(template.into(), config.json.then_some(&mut paths));
             template
-                .and_then(|template| Ok((template, template::text(wanted)?)))
+                .and_then(|template| Ok(Condition::new(template, template::text(wanted)?)))
                 .map_err(|why| format!("in `keep_if`: {why}"))
         };
         let conditions = config.keep_if.into_iter().map(condition).collect::<Result<Vec<_>, _>>()?;
-        let all = templates.iter().flatten().chain(conditions.iter().map(|(template, _)| template));
-        let needed = all.map(Template::columns).max().unwrap_or(0);
-        let splitter = separator.map(|separator| Splitter::new(separator, config.csv, needed));
-        Ok(Self { splitter, paths, templates, conditions, unit: config.timestamp_unit, scratch: RefCell::default() })
+        let columns =
+            templates.iter().flatten().map(Template::columns).chain(conditions.iter().map(Condition::columns));
+        let splitter = separator.map(|separator| Splitter::new(separator, config.csv, columns.max().unwrap_or(0)));
+        let (parser, row) = Parser::new(splitter, paths);
+        Ok(Self(RefCell::new(Work { parser, row, templates, conditions, unit: config.timestamp_unit })))
     }
 }
 
@@ -89,22 +94,19 @@ impl Transform for Fields {
 
     #[inline(always)]
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
-        let (text, (row, found, buffers)) = (record.bytes()?, &mut *self.scratch.borrow_mut());
-        match &self.splitter {
-            Some(splitter) if splitter.skips(text) => return Ok(()),
-            Some(splitter) => splitter.split(text, row)?,
-            None => self.paths.scan(text, found)?,
+        let (text, len) = record.padded()?;
+        let Work { parser, row, templates, conditions, unit } = &mut *self.0.borrow_mut();
+        if !parser.parse(text, len, row)? {
+            return Ok(());
         }
-        let (parsed, [for_key, for_value, for_time]) = (Parsed { text, row, paths: &self.paths, found }, buffers);
-        for (template, wanted) in &self.conditions {
-            // A record that lacks the field does not have that value.
-            if !template.render(&parsed, for_key).is_ok_and(|found| found == wanted.as_bytes()) {
+        let (parsed, [key, value, timestamp]) = (Parsed { text, row, parser }, templates);
+        for condition in conditions {
+            if !condition.holds(parsed) {
                 return Ok(());
             }
         }
-        let [key, value, timestamp] = &self.templates;
-        let key = if let Some(key) = key { Some(key.render(&parsed, for_key)?) } else { None };
-        let value = if let Some(value) = value { Some(value.render(&parsed, for_value)?) } else { None };
+        let key = if let Some(key) = key { Some(key.render(parsed)?) } else { None };
+        let value = if let Some(value) = value { Some(value.render(parsed)?) } else { None };
         let emitted = match (key, value) {
             (Some(key), Some(value)) => out.emit(key, value),
             (Some(key), None) => out.emit_key(key),
@@ -112,7 +114,7 @@ impl Transform for Fields {
             (None, None) => out.keep(),
         };
         if let Some(timestamp) = timestamp {
-            emitted.timestamp(time::parse(timestamp.render(&parsed, for_time)?, self.unit)?);
+            emitted.timestamp(time::parse(timestamp.render(parsed)?, *unit)?);
         }
         Ok(())
     }
@@ -155,16 +157,21 @@ mod tests {
 
     #[test]
     fn one_instance_splits_rows_of_any_shape_as_the_standard_library_does() -> Result<()> {
-        let config = json!({"separator": "|", "key": "{4}", "value": "<{0}, and some text of over a block, {3}{1}>"});
+        let config = json!({"separator": "|", "key": "{7}", "value": "<{0}, and some text of over a block, {3}{1}>"});
         let plugin = Driver::<Fields>::new(config)?;
-        for (len, gap) in (0..200).flat_map(|len| [1, 2, 7, 16, 31, 33, 47].map(|gap| (len, gap))) {
+        let item = |line: &str| match Vec::from_iter(line.split('|'))[..] {
+            [a, b, _, d, _, _, _, h, ..] => Ok((h, format!("<{a}, and some text of over a block, {d}{b}>")).into()),
+            ref few => Err(Error::new(format!("no field 7 in a value of {} fields", few.len()))),
+        };
+        // The next record is the padding, without which no blocks are read.
+        let next = "|x".repeat(50);
+        for (len, gap) in (0..600).flat_map(|len| [1, 2, 7, 9, 16, 31, 33, 47, 64, 70].map(|gap| (len, gap))) {
             let line: String =
-                (1..=len).map(|at| if at % gap == 0 { '|' } else { char::from(b'a' + at % 26) }).collect();
-            let expected = match Vec::from_iter(line.split('|'))[..] {
-                [a, b, _, d, e, ..] => Ok(vec![(e, format!("<{a}, and some text of over a block, {d}{b}>")).into()]),
-                ref few => Err(Error::new(format!("no field 4 in a value of {} fields", few.len()))),
-            };
-            assert_eq!(plugin.transform([&*line]), expected as Result<Vec<Item>>, "{line}");
+                (1..=len).map(|at| if at % gap == 0 { '|' } else { char::from(b'a' + (at % 26) as u8) }).collect();
+            for lines in [&[&*line][..], &[&line, &next]] {
+                let expected: Result<Vec<Item>> = lines.iter().copied().map(item).collect();
+                assert_eq!(plugin.transform(lines.iter().copied()), expected, "{line}");
+            }
         }
         Ok(())
     }
@@ -214,6 +221,17 @@ mod tests {
         assert!(errors.transform(["{"]).is_err());
         let posts = Driver::<Fields>::new(json!({"separator": "|", "value": "{0}", "keep_if": {"{2}": "POST"}}))?;
         assert_eq!(posts.transform(["a||GET", "b||POST"])?, ["b"]);
+        Ok(())
+    }
+
+    #[test]
+    fn a_condition_takes_neither_a_part_of_its_text_nor_more() -> Result<()> {
+        let texts = Vec::from_iter((0..20).flat_map(|len| ["e".repeat(len), "e".repeat(len) + "f"]));
+        let values = Vec::from_iter(texts.iter().map(|text| format!(r#"{{"level":"{text}","n":1}}"#)));
+        for (text, value) in texts.iter().zip(&values) {
+            let plugin = Driver::<Fields>::new(json!({"json": true, "keep_if": {"{level}": text}}))?;
+            assert_eq!(plugin.transform(values.iter().map(String::as_str))?, [&**value]);
+        }
         Ok(())
     }
 

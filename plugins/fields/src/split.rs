@@ -1,38 +1,39 @@
 //! Splits a value at a separator, as far as the templates need.
 
-use std::borrow::Cow;
-use std::ops::Range;
-
 use memchr::memmem::Finder;
 use weir_sdk::prelude::*;
 
-use crate::block;
+use crate::block::{self, Block};
+use crate::row::{Place, Row};
+
+/// This many fields are noted at a time, be they there or not.
+const GROUP: usize = 6;
 
 pub struct Splitter {
     separator: Finder<'static>,
+    /// The separator, if it is one byte that quotes cannot hide.
+    byte: Option<Block>,
     csv: bool,
     needed: usize,
 }
 
-/// Where a field lies, and whether it holds doubled quotes.
-type Field = (Range<usize>, bool);
-
-/// The first `count` of `fields` are this row's.
-#[derive(Default)]
-pub struct Row {
-    fields: Vec<Field>,
-    count: usize,
-}
-
 impl Splitter {
     pub fn new(separator: String, csv: bool, needed: usize) -> Self {
-        Self { separator: Finder::new(&separator).into_owned(), csv, needed }
+        let byte = separator.bytes().next().filter(|_| separator.len() == 1 && !csv).map(|byte| [byte; _]);
+        Self { separator: Finder::new(&separator).into_owned(), byte, csv, needed }
     }
 
-    /// A blank line is no row of a CSV file, but a line of bare tabs or spaces that separate is one.
+    pub fn new_row(&self) -> Box<Row> {
+        vec![Place::EMPTY; 1 + self.needed + GROUP].into()
+    }
+
+    /// False for a value that is no row.
     #[inline(always)]
-    pub fn skips(&self, text: &[u8]) -> bool {
-        self.csv && text.trim_ascii_start().is_empty() && self.find(text).is_none()
+    pub fn split(&self, padded: &[u8], len: usize, row: &mut Row) -> Result<bool> {
+        match self.byte {
+            Some(ref byte) if split_blocks(padded, len, byte, self.needed, row).is_some() => Ok(true),
+            _ => self.split_any(&padded[..len], &mut row[1..=self.needed]),
+        }
     }
 
     #[inline(always)]
@@ -43,63 +44,72 @@ impl Splitter {
         }
     }
 
-    #[inline(always)]
-    pub fn split(&self, text: &[u8], row: &mut Row) -> Result<()> {
-        match self.separator.needle() {
-            &[separator] if !self.csv && text.len() >= block::LEN && row.fields.len() == self.needed => {
-                row.count = split_blocks(text, separator, &mut row.fields);
-                Ok(())
-            }
-            _ => {
-                row.fields.clear();
-                let outcome = self.split_any(text, &mut row.fields);
-                row.count = row.fields.len();
-                row.fields.resize(self.needed, (0..0, false));
-                outcome
-            }
-        }
-    }
-
     #[inline(never)]
-    fn split_any(&self, text: &[u8], fields: &mut Vec<Field>) -> Result<()> {
+    fn split_any(&self, text: &[u8], places: &mut [Place]) -> Result<bool> {
+        // A blank line is no row of a CSV file, but a line of bare tabs or spaces that separate is one.
+        if self.csv && text.trim_ascii_start().is_empty() && self.find(text).is_none() {
+            return Ok(false);
+        }
         let mut start = 0;
-        while start <= text.len() && fields.len() < self.needed {
+        for (number, place) in places.iter_mut().enumerate() {
             let end;
-            if self.csv && text.get(start) == Some(&b'"') {
+            if start > text.len() {
+                (*place, end) = (Place::MISSING, text.len());
+            } else if self.csv && text.get(start) == Some(&b'"') {
                 let (close, has_quotes) = closing_quote(text, start + 1)
-                    .ok_or_else(|| Error::new(format!("the quote of field {} is never closed", fields.len())))?;
-                end = close + 1;
+                    .ok_or_else(|| Error::new(format!("the quote of field {number} is never closed")))?;
+                (*place, end) = (Place::new(start + 1..close, has_quotes), close + 1);
                 if end < text.len() && !text[end..].starts_with(self.separator.needle()) {
-                    bail!("field {} has text after its closing quote", fields.len());
+                    bail!("field {number} has text after its closing quote");
                 }
-                fields.push((start + 1..close, has_quotes));
             } else {
                 end = self.find(&text[start..]).map_or(text.len(), |length| start + length);
-                fields.push((start..end, false));
+                *place = Place::new(start..end, false);
             }
             start = end + self.separator.needle().len();
         }
-        Ok(())
+        Ok(true)
+    }
+
+    pub fn decode(&self, text: &[u8], row: &Row, field: usize) -> Result<Vec<u8>> {
+        let Some(quoted) = row[field].written(text) else {
+            let count = row[1..field].iter().take_while(|&&place| place != Place::MISSING).count();
+            bail!("no field {} in a value of {count} fields", field - 1);
+        };
+        Ok(quoted.split_inclusive(|&byte| byte == b'"').step_by(2).flatten().copied().collect())
     }
 }
 
-/// Fills `fields`, or as many as the text has, and gives their number.
+/// A bit for each of 64 bytes at which a field ends, given how many the value has `left`.
 #[inline(always)]
-fn split_blocks(text: &[u8], separator: u8, fields: &mut [Field]) -> usize {
-    let (mut start, mut at, mut separators) = (0, 0, block::equal_from(text, 0, separator));
-    for (number, field) in fields.iter_mut().enumerate() {
-        while separators == 0 {
-            at += 64;
-            if at >= text.len() {
-                *field = (start..text.len(), false);
-                return number + 1;
-            }
-            separators = block::equal_from(text, at, separator);
+fn field_ends(padded: &[u8], left: usize, separator: &Block) -> Option<u64> {
+    let blocks = padded.first_chunk::<64>()?.as_chunks().0;
+    let separators =
+        (0..4).fold(0, |all, at| all | u64::from(block::same(&blocks[at], separator)) << (at * block::LEN));
+    let end = if left < 64 { 1_u64 << left } else { 0 };
+    Some(separators & end.wrapping_sub(1) | end)
+}
+
+/// `None` if there is too little padding, or too few fields.
+#[inline(always)]
+fn split_blocks(padded: &[u8], len: usize, separator: &Block, needed: usize, row: &mut Row) -> Option<()> {
+    let (mut count, mut start, mut at, mut ends) = (0, 0, 0, field_ends(padded, len, separator)?);
+    loop {
+        let (group, found) = (row.get_mut(1 + count..)?.first_chunk_mut::<GROUP>()?, ends.count_ones() as usize);
+        for place in group {
+            let end = at + ends.trailing_zeros() as usize;
+            (*place, start, ends) = (Place { start, end }, end + 1, ends & ends.wrapping_sub(1));
         }
-        let end = at + separators.trailing_zeros() as usize;
-        (*field, start, separators) = ((start..end, false), end + 1, separators & (separators - 1));
+        count += found.min(GROUP);
+        if count >= needed {
+            return Some(());
+        }
+        start = if count == 0 { 0 } else { row.get(count)?.end + 1 };
+        if ends == 0 {
+            at += 64;
+            ends = field_ends(padded.get(at..)?, len.checked_sub(at)?, separator)?;
+        }
     }
-    fields.len()
 }
 
 /// Also says whether any doubled quote came before it.
@@ -111,29 +121,5 @@ fn closing_quote(text: &[u8], start: usize) -> Option<(usize, bool)> {
             return Some((quote, from > start));
         }
         from = quote + 2;
-    }
-}
-
-#[cold]
-fn undouble(quoted: &[u8]) -> Vec<u8> {
-    quoted.split_inclusive(|&byte| byte == b'"').step_by(2).flatten().copied().collect()
-}
-
-impl Row {
-    /// A field that is a plain slice of the text.
-    #[inline(always)]
-    pub fn plain(&self, index: usize) -> Option<Range<usize>> {
-        self.fields
-            .get(index)
-            .filter(|(_, has_quotes)| !has_quotes && index < self.count)
-            .map(|(range, _)| range.clone())
-    }
-
-    pub fn get<'a>(&self, text: &'a [u8], index: usize) -> Result<Cow<'a, [u8]>> {
-        match self.fields[..self.count].get(index) {
-            Some((range, false)) => Ok(Cow::Borrowed(&text[range.clone()])),
-            Some((range, true)) => Ok(Cow::Owned(undouble(&text[range.clone()]))),
-            None => bail!("no field {index} in a value of {} fields", self.count),
-        }
     }
 }

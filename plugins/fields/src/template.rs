@@ -1,42 +1,25 @@
 //! Text with fields in braces, such as `{0}:{2}` or `{user.id}`. `{{` and `}}` are single braces.
 
-use std::ops::Range;
-
 use weir_sdk::prelude::*;
 
-use crate::block;
-use crate::json::{Found, Paths};
-use crate::split::Row;
+use crate::block::{self, Short};
+use crate::json::Paths;
+use crate::parser::{Parsed, Parser};
+use crate::row::Row;
 
-enum Field {
-    Column(usize),
-    /// A node of the [`Paths`].
-    Path(usize),
-}
+/// A field up to this long is copied with what follows it, for the next piece to overwrite.
+const SHORT_FIELD: usize = 2 * block::LEN;
+const PIECE_ROOM: usize = block::LEN + SHORT_FIELD;
 
-/// Text between fields, with a block of padding.
-struct Literal(Vec<u8>);
-
-impl Literal {
-    fn new(text: &str) -> Self {
-        Self([text.as_bytes(), &[0; block::LEN]].concat())
-    }
-
-    #[inline(always)]
-    fn len(&self) -> usize {
-        self.0.len() - block::LEN
-    }
-
-    #[inline(always)]
-    fn put(&self, out: &mut Vec<u8>, at: usize) -> usize {
-        block::put::<{ block::LEN }>(out, at, &self.0, 0..self.len())
-    }
-}
+/// Some text, and then a field of the [`Row`].
+struct Piece(Short, usize);
 
 pub struct Template {
-    /// Each field, with the text before it.
-    fields: Vec<(Literal, Field)>,
-    ending: Literal,
+    pieces: Vec<Piece>,
+    /// Its field, if it has nothing else.
+    only: Option<usize>,
+    /// Never shortened, so that no record allocates.
+    buffer: Vec<u8>,
 }
 
 /// A number or a truth value stands for its spelling, since YAML users rarely quote one.
@@ -54,7 +37,7 @@ impl Template {
     /// With `paths`, the fields are those of JSON, and are added to them.
     pub fn parse(written: Value, mut paths: Option<&mut Paths>) -> Result<Self, String> {
         let written = text(written)?;
-        let (mut fields, mut text, mut rest) = (Vec::new(), String::new(), &*written);
+        let (mut pieces, mut text, mut rest) = (Vec::new(), String::new(), &*written);
         while let Some(first) = rest.chars().next() {
             // A brace before a quote opens a JSON object, not a field.
             if first != '{' || rest.starts_with("{{") || rest[1..].trim_start().starts_with('"') {
@@ -66,73 +49,116 @@ impl Template {
                 .split_once('}')
                 .ok_or("a `{` is never closed; add `}`, or write `{{` for the brace itself")?;
             let field = match (&mut paths, name.parse()) {
-                (Some(paths), _) if !name.is_empty() => Field::Path(paths.add(name)),
-                (_, Ok(index @ ..=0xffff)) => Field::Column(index),
+                (Some(paths), _) if !name.is_empty() => paths.add(name),
+                (_, Ok(index @ ..=0xffff)) => index + 1,
                 _ => {
                     return Err(format!(
                         "{{{name}}} is not a field; write a number from 0 with a separator, or a name with `json: true`"
                     ));
                 }
             };
-            fields.push((Literal::new(&std::mem::take(&mut text)), field));
+            add(&mut pieces, &std::mem::take(&mut text), field);
             rest = after;
         }
-        Ok(Self { fields, ending: Literal::new(&text) })
+        add(&mut pieces, &text, 0);
+        let only = pieces.first().filter(|Piece(text, _)| pieces.len() == 1 && text.len() == 0).map(|piece| piece.1);
+        Ok(Self { pieces, only, buffer: Vec::new() })
     }
 
     /// How many columns a value must be split into.
     pub fn columns(&self) -> usize {
-        let needed = |(_, field): &(_, Field)| if let Field::Column(index) = field { index + 1 } else { 0 };
-        self.fields.iter().map(needed).max().unwrap_or(0)
+        self.pieces.iter().map(|Piece(_, field)| *field).max().unwrap_or(0)
     }
 
     /// A template that is one field gives a slice of the input, which is never copied.
     #[inline(always)]
-    pub fn render<'a>(&self, value: &Parsed<'a>, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
-        if let [(before, field)] = &self.fields[..]
-            && before.len() + self.ending.len() == 0
-            && let Some(plain) = value.plain(field)
-        {
-            return Ok(&value.text[plain]);
+    pub fn render<'a>(&'a mut self, value: Parsed<'a>) -> Result<&'a [u8]> {
+        let len = match self.only {
+            Some(field) if let Some(plain) = value.row[field].plain(value.text) => return Ok(plain),
+            _ => join(&self.pieces, value.text, value.row, &mut self.buffer),
+        };
+        match len {
+            Some(len) => Ok(&self.buffer[..len]),
+            None => self.render_any(value.text, value.row, value.parser),
         }
-        let mut end = 0;
-        for (before, field) in &self.fields {
-            end = before.put(buffer, end);
-            end = match value.plain(field) {
-                Some(plain) => block::put::<{ 2 * block::LEN }>(buffer, end, value.text, plain),
-                None => value.put_decoded(field, buffer, end)?,
-            };
+    }
+
+    #[inline(never)]
+    fn render_any(&mut self, text: &[u8], row: &Row, parser: &Parser) -> Result<&[u8]> {
+        let room = self.buffer.len();
+        self.buffer.clear();
+        for Piece(before, field) in &self.pieces {
+            self.buffer.extend_from_slice(before.bytes());
+            match row[*field].plain(text) {
+                Some(plain) => self.buffer.extend_from_slice(plain),
+                None => self.buffer.extend(Parsed { text, row, parser }.decode(*field)?),
+            }
         }
-        end = self.ending.put(buffer, end);
-        Ok(&buffer[..end])
+        let len = self.buffer.len();
+        self.buffer.resize((len + PIECE_ROOM).max(room.min(2 * len + 1024)), 0);
+        Ok(&self.buffer[..len])
     }
 }
 
-/// A value, and where its fields lie.
-pub struct Parsed<'a> {
-    pub text: &'a [u8],
-    pub row: &'a Row,
-    pub paths: &'a Paths,
-    pub found: &'a Found,
+fn add(pieces: &mut Vec<Piece>, text: &str, field: usize) {
+    pieces.extend(text.as_bytes().chunks(block::LEN).map(|part| Piece(Short::new(part), 0)));
+    match pieces.last_mut() {
+        Some(Piece(_, last)) if !text.is_empty() => *last = field,
+        _ => pieces.extend((field != 0).then(|| Piece(Short::new(&[]), field))),
+    }
 }
 
-impl Parsed<'_> {
-    /// `None` if the field is missing, or has escapes.
+/// Gives the length; `None` if a field is not plain, or `out` is too short.
+#[inline(always)]
+fn join(pieces: &[Piece], text: &[u8], row: &Row, out: &mut [u8]) -> Option<usize> {
+    let mut at = 0;
+    for Piece(before, field) in pieces {
+        let (place, room) = (*row.get(*field)?, out.get_mut(at..)?.first_chunk_mut::<PIECE_ROOM>()?);
+        room[..block::LEN].copy_from_slice(before.padded());
+        let (room, len) = (&mut room[before.len().min(block::LEN)..], place.end.wrapping_sub(place.start));
+        at += before.len();
+        match (text.get(place.start..)?.first_chunk::<SHORT_FIELD>(), room.first_chunk_mut()) {
+            (Some(from), Some(to)) if len <= SHORT_FIELD => *to = *from,
+            _ => out.get_mut(at..at + len)?.copy_from_slice(place.plain(text)?),
+        }
+        at += len;
+    }
+    Some(at)
+}
+
+/// A template, and the text that it must give.
+pub struct Condition {
+    template: Template,
+    wanted: String,
+    /// The same, if it is one field and a short text.
+    quick: Option<(usize, Short)>,
+}
+
+impl Condition {
+    pub fn new(template: Template, wanted: String) -> Self {
+        let quick = template.only.zip((wanted.len() <= block::LEN).then(|| <Short>::new(wanted.as_bytes())));
+        Self { template, wanted, quick }
+    }
+
+    pub fn columns(&self) -> usize {
+        self.template.columns()
+    }
+
+    /// A record that lacks the field does not have that value.
     #[inline(always)]
-    fn plain(&self, field: &Field) -> Option<Range<usize>> {
-        match *field {
-            Field::Column(index) => self.row.plain(index),
-            Field::Path(node) => self.paths.plain(self.text, self.found, node),
+    pub fn holds(&mut self, value: Parsed<'_>) -> bool {
+        if let Some((field, wanted)) = &self.quick
+            && let place = value.row[*field]
+            && let Some(differences) = value.text.get(place.start..).and_then(|rest| wanted.differences(rest))
+        {
+            // In one branch, since either half alone is hard to predict.
+            return differences as usize | ((place.end - place.start) ^ wanted.len()) == 0;
         }
+        self.holds_for_any(value.text, value.row, value.parser)
     }
 
-    #[cold]
-    fn put_decoded(&self, field: &Field, buffer: &mut Vec<u8>, at: usize) -> Result<usize> {
-        let decoded = match *field {
-            Field::Column(index) => self.row.get(self.text, index),
-            Field::Path(node) => self.paths.get(self.text, self.found, node),
-        }?;
-        block::put_exactly(buffer, at, &decoded);
-        Ok(at + decoded.len())
+    #[inline(never)]
+    fn holds_for_any(&mut self, text: &[u8], row: &Row, parser: &Parser) -> bool {
+        self.template.render(Parsed { text, row, parser }).is_ok_and(|found| found == self.wanted.as_bytes())
     }
 }

@@ -6,13 +6,13 @@
 mod shape;
 mod token;
 
-use std::borrow::Cow;
 use std::ops::Range;
 
 use weir_sdk::prelude::*;
 
 use self::shape::Shape;
 use self::token::{next, scalar, string};
+use crate::row::{Place, Row};
 
 const DEEPEST: usize = 128;
 /// One in so many values that do not fit the shape gives the next.
@@ -29,13 +29,14 @@ struct Node {
     children: Vec<(String, usize)>,
 }
 
-/// Where a node's value lies, which is empty if it is missing, and whether it is a string with escapes.
-type Place = (Range<usize>, bool);
+/// Where a node's value lies as written, which is empty if it is missing, and whether it is a string with escapes.
+type Found = (Range<usize>, bool);
 
-#[derive(Default)]
-pub struct Found {
+/// Fills a row, whose fields are the nodes of its paths.
+pub struct Scanner {
+    paths: Paths,
     /// By node.
-    places: Vec<Place>,
+    found: Vec<Found>,
     /// That of an earlier value.
     shape: Option<Shape>,
     /// The last value fitted it, and so has set no place but its fields'.
@@ -62,58 +63,67 @@ impl Paths {
         node
     }
 
+    pub fn new_row(&self) -> Box<Row> {
+        vec![Place::EMPTY; self.0.len()].into()
+    }
+}
+
+/// A string gives its text; anything else gives its JSON, as written. Escapes are left in their quotes.
+#[inline(always)]
+fn place(text: &[u8], (Range { start, end }, has_escapes): Found) -> Place {
+    let quote = usize::from(!has_escapes && text[start] == b'"');
+    Place::new(start + quote..end - quote, has_escapes)
+}
+
+impl Scanner {
+    pub fn new(paths: Paths) -> Self {
+        Self { found: vec![(0..0, false); paths.0.len()], paths, shape: None, has_fitted: false, misfits: 0 }
+    }
+
+    /// The value is the first `len` bytes.
     #[inline(always)]
-    pub fn scan(&self, text: &[u8], found: &mut Found) -> Result<()> {
-        if !std::mem::replace(&mut found.has_fitted, true) {
-            found.places.fill((0..0, false));
+    pub fn scan(&mut self, padded: &[u8], len: usize, row: &mut Row) -> Result<()> {
+        if !std::mem::replace(&mut self.has_fitted, true) {
+            row[1..].fill(Place::MISSING);
         }
-        if found.shape.as_ref().is_some_and(|shape| shape.fits(text, &mut found.places).is_some()) {
+        if self.shape.as_ref().is_some_and(|shape| shape.fits(padded, len, row).is_some()) {
             return Ok(());
         }
-        self.scan_any(text, found)
+        self.scan_any(&padded[..len], row)
     }
 
     #[inline(never)]
-    fn scan_any(&self, text: &[u8], found: &mut Found) -> Result<()> {
-        found.has_fitted = false;
-        found.places.clear();
-        found.places.resize(self.0.len(), (0..0, false));
-        let end = (Scan { paths: self, found: &mut found.places }).value(text, 0, Some(0), 0);
+    fn scan_any(&mut self, text: &[u8], row: &mut Row) -> Result<()> {
+        self.has_fitted = false;
+        self.found.fill((0..0, false));
+        let end = (Scan { paths: &self.paths, found: &mut self.found }).value(text, 0, Some(0), 0);
         if end.is_none_or(|end| next(text, end).is_some()) {
             return Err(complaint(text));
         }
-        if found.misfits.is_multiple_of(LEARN_EVERY) {
-            let named = (0..self.0.len()).filter(|&node| !self.0[node].path.is_empty());
-            found.shape =
-                Shape::of(text, named.filter_map(|node| Some((self.place(found, node)?.0.start, node))).collect());
+        let named = (0..row.len()).filter(|&node| !self.paths.0[node].path.is_empty());
+        for node in named.clone() {
+            row[node] = self.found(node).map_or(Place::MISSING, |found| place(text, found));
         }
-        found.misfits = found.misfits.wrapping_add(1);
+        if self.misfits.is_multiple_of(LEARN_EVERY) {
+            self.shape = Shape::of(text, named.filter_map(|node| Some((self.found(node)?.0.start, node))).collect());
+        }
+        self.misfits = self.misfits.wrapping_add(1);
         Ok(())
     }
 
-    /// Where a node's value lies, as written, and whether it has escapes.
     #[inline(always)]
-    fn place(&self, Found { places: found, .. }: &Found, node: usize) -> Option<Place> {
+    fn found(&self, node: usize) -> Option<Found> {
         // Of two members with one name the last counts, so what was found in the first does not.
-        let parent = |&node: &usize| Some(self.0[node].parent).filter(|&parent| parent != 0);
+        let parent = |&node: &usize| Some(self.paths.0[node].parent).filter(|&parent| parent != 0);
         let mut above = std::iter::successors(parent(&node), parent);
-        let own = &found[node];
-        (!own.0.is_empty() && above.all(|above| found[above].0.start <= own.0.start)).then(|| own.clone())
+        let own = &self.found[node];
+        (!own.0.is_empty() && above.all(|above| self.found[above].0.start <= own.0.start)).then(|| own.clone())
     }
 
-    /// A field that is a plain slice of the text.
-    #[inline(always)]
-    pub fn plain(&self, text: &[u8], found: &Found, node: usize) -> Option<Range<usize>> {
-        let (range, _) = self.place(found, node).filter(|(_, has_escapes)| !has_escapes)?;
-        Some(if text[range.start] == b'"' { range.start + 1..range.end - 1 } else { range })
-    }
-
-    /// A string gives its text; anything else gives its JSON, as written.
-    pub fn get<'a>(&self, text: &'a [u8], found: &Found, node: usize) -> Result<Cow<'a, [u8]>> {
-        match (self.plain(text, found, node), self.place(found, node)) {
-            (Some(plain), _) => Ok(Cow::Borrowed(&text[plain])),
-            (None, Some((escaped, _))) => unescape(&text[escaped]).map(|text| Cow::Owned(text.into_bytes())),
-            (None, None) => bail!("no field `{}` in the value", self.0[node].path),
+    pub fn decode(&self, text: &[u8], row: &Row, node: usize) -> Result<Vec<u8>> {
+        match row[node].written(text) {
+            Some(escaped) => unescape(escaped).map(String::into_bytes),
+            None => bail!("no field `{}` in the value", self.paths.0[node].path),
         }
     }
 }
@@ -140,7 +150,7 @@ fn child(children: &[(String, usize)], is_it: impl Fn(&str) -> bool) -> Option<u
 /// or `None` if that is not there. Places are arguments, not fields, so that they stay in registers.
 struct Scan<'a> {
     paths: &'a Paths,
-    found: &'a mut [Place],
+    found: &'a mut [Found],
 }
 
 impl Scan<'_> {
@@ -218,7 +228,7 @@ mod tests {
     use super::*;
 
     const PATHS: [&str; 6] = ["a", "a.b", "a.c", "list.1", "list.2.é", "n"];
-    const SAMPLE: &str = r#" {"a":{"c":1},"list":[true,-0.5e+3 ,{"\u00e9":"a long \"text\"\n"},[]],"a":{"b":null,"":{}},"a name of over a block":0,"n":"x"}"#;
+    const SAMPLE: &str = r#" {"a":{"c":1},"list":[true,-0.5e+3 ,{"\u00e9":"a long \"text\"\n"},[]],"a":{"b":null,"":{}},"a name that is longer than two blocks":0,"m":10,"o":"a plain text of over a block","n":"x"}"#;
 
     #[test]
     fn every_small_change_to_a_value_reads_as_serde_json_reads_it() {
@@ -228,28 +238,33 @@ mod tests {
         assert!(fitting > 2000, "only {fitting} values had the sample's shape");
     }
 
-    /// Scans each just after the sample. Gives how many were JSON, and how many had its shape.
+    /// Scans each while the sample's shape is expected. Gives how many were JSON, and how many had its shape.
     fn compare_changes(named: &[&str]) -> (usize, usize) {
         let (mut paths, mut valid, mut fitting) = (Paths::new(), 0, 0);
         let nodes = Vec::from_iter(named.iter().map(|path| paths.add(path)));
+        let (row, mut scanner) = (&mut paths.new_row(), Scanner::new(paths));
+        scanner.scan(SAMPLE.as_bytes(), SAMPLE.len(), row).unwrap();
         for (at, byte) in (0..SAMPLE.len()).flat_map(|at| (0..0x80).map(move |byte| (at, byte))) {
             let (head, tail) = SAMPLE.as_bytes().split_at(at);
             for text in [[head, &[byte], tail], [head, &[byte], &tail[1..]], [head, &tail[1..], &[]], [head, &[], &[]]]
             {
-                let (text, mut found) = (text.concat(), Found::default());
-                paths.scan(SAMPLE.as_bytes(), &mut found).unwrap();
+                let text = text.concat();
+                scanner.misfits = 1;
+                // Most padding goes on as the sample would, so that a value which is cut short seems whole.
+                let padded = [&text, tail, &vec![b' '; [0, 20, 64, 64][(at + usize::from(byte)) % 4]]].concat();
                 let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok();
-                assert_eq!(paths.scan(&text, &mut found).is_ok(), is_json, "{}", text.escape_ascii());
+                assert_eq!(scanner.scan(&padded, text.len(), row).is_ok(), is_json, "{}", text.escape_ascii());
                 let Ok(whole) = serde_json::from_slice::<Value>(&text) else { continue };
                 for (path, &node) in named.iter().zip(&nodes) {
                     let expected = whole.pointer(&format!("/{}", path.replace('.', "/")));
-                    let field = paths.get(&text, &found, node).ok().map(|field| match expected {
+                    let plain = row[node].plain(&text).map(<[u8]>::to_vec);
+                    let field = plain.or_else(|| scanner.decode(&text, row, node).ok()).map(|field| match expected {
                         Some(Value::String(_)) => json!(str::from_utf8(&field).unwrap()),
                         _ => serde_json::from_slice(&field).unwrap(),
                     });
                     assert_eq!(field.as_ref(), expected, "{path} of {}", text.escape_ascii());
                 }
-                (valid, fitting) = (valid + 1, fitting + usize::from(found.misfits == 1));
+                (valid, fitting) = (valid + 1, fitting + usize::from(scanner.misfits == 1));
             }
         }
         (valid, fitting)
@@ -257,8 +272,13 @@ mod tests {
 
     #[test]
     fn deep_nesting_is_an_error_and_no_stack_overflow() {
-        let scan =
-            |depth| Paths::new().scan(("[".repeat(depth) + &"]".repeat(depth)).as_bytes(), &mut Found::default());
+        let scan = |depth| {
+            Scanner::new(Paths::new()).scan(
+                ("[".repeat(depth) + &"]".repeat(depth)).as_bytes(),
+                2 * depth,
+                &mut [Place::EMPTY],
+            )
+        };
         assert_eq!(scan(128), Ok(()));
         assert_eq!(scan(100_000), Err(Error::new("the value's JSON is nested over 128 deep")));
     }

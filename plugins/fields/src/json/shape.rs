@@ -2,80 +2,145 @@
 //!
 //! The values of a stream mostly share one shape. Such a value is JSON if its scalars are, and has
 //! its fields at the same scalars, so one comparison checks all that lies between two of them.
+//!
+//! Each step waits for the one before. So a scalar's end is found by a single comparison, on a guess
+//! of its type, and the guess is checked meanwhile.
 
-use super::Place;
+use super::place;
 use super::token::{next, scalar};
-use crate::block;
+use crate::block::{self, Block, Class};
+use crate::row::{Place, Row};
 
 /// A longer value, such as a long list, is unlikely to come again.
 const MOST_STEPS: usize = 512;
+/// Two blocks of a scalar, and two of the text after it.
+const WINDOW: usize = 4 * block::LEN;
 
-/// Up to a block of the shape's own text.
+type Text = block::Short<2>;
+
+/// What a scalar was when the shape was learnt.
+#[derive(Clone, Copy, PartialEq)]
+enum Guess {
+    PlainString,
+    Digits,
+    Other,
+    /// The step only goes on with the text of the one before.
+    NoScalar,
+}
+
+/// A scalar, and some of the shape's own text, which is never empty.
 struct Step {
-    text: [u8; block::LEN],
-    len: usize,
-    has_scalar_after: bool,
+    /// For each place, the byte that would be the first of `text`.
+    ends: Block,
+    class: Class,
+    /// It starts with a plain string's closing quote.
+    text: Text,
+    guess: Guess,
     /// The node that the scalar is; 0 for none.
     node: usize,
 }
 
-pub struct Shape(Vec<Step>);
+pub struct Shape {
+    start: Text,
+    steps: Vec<Step>,
+}
 
 impl Shape {
     /// `text` must be JSON. `fields` has the start and the node of each that it has. `None` if one
     /// of them is no scalar.
     pub fn of(text: &[u8], fields: Vec<(usize, usize)>) -> Option<Self> {
-        let (mut shape, mut from, mut at) = (Self(Vec::new()), 0, 0);
-        while at < text.len() && shape.0.len() < MOST_STEPS {
-            let end = scalar(text, at).map(|(end, _)| end);
+        let (mut steps, mut last, mut from, mut at) = (Vec::new(), (Guess::NoScalar, 0), 0, 0);
+        while at < text.len() && steps.len() < MOST_STEPS {
+            let found = scalar(text, at);
             let is_name = |end| matches!(next(text, end), Some((b':', _)));
-            if let Some(end) = end.filter(|&end| !is_name(end)) {
+            if let Some((end, has_escapes)) = found.filter(|&(end, _)| !is_name(end)) {
+                steps.extend(Step::all(last, &text[from..at])?);
+                let guess = match &text[at..end] {
+                    [b'"', ..] if !has_escapes => Guess::PlainString,
+                    own if own.iter().all(u8::is_ascii_digit) => Guess::Digits,
+                    _ => Guess::Other,
+                };
                 let node = fields.iter().find(|(start, _)| *start == at).map_or(0, |(_, node)| *node);
-                shape.add(&text[from..at], Some(node));
-                from = end;
+                (last, from) = ((guess, node), end - usize::from(guess == Guess::PlainString));
             }
-            at = end.unwrap_or(at + 1);
+            at = found.map_or(at + 1, |(end, _)| end);
         }
-        shape.add(&text[from..at], None);
-        let has_all = shape.0.iter().filter(|step| step.node != 0).count() == fields.len();
-        Some(shape).filter(|_| has_all && at == text.len())
+        steps.extend(Step::all(last, &text[from..at])?);
+        let has_all = steps.iter().filter(|step| step.node != 0).count() == fields.len();
+        (has_all && at == text.len()).then(|| Self { start: steps.remove(0).text, steps })
     }
 
-    fn add(&mut self, mut text: &[u8], node: Option<usize>) {
-        loop {
-            let (own, rest) = text.split_at(text.len().min(block::LEN));
-            let node = node.filter(|_| rest.is_empty());
-            let mut step =
-                Step { text: [0; _], len: own.len(), has_scalar_after: node.is_some(), node: node.unwrap_or(0) };
-            step.text[..own.len()].copy_from_slice(own);
-            self.0.push(step);
-            if rest.is_empty() {
-                return;
-            }
-            text = rest;
-        }
-    }
-
-    /// If `text` is JSON of this shape, sets the places of its fields. Those of other nodes must be empty.
+    /// If the first `len` bytes are JSON of this shape, sets the places of its fields. Those of
+    /// other nodes must be missing.
     #[inline(always)]
-    pub fn fits(&self, text: &[u8], places: &mut [Place]) -> Option<()> {
-        let (last, mut at) = (text.len().checked_sub(block::LEN)?, 0);
-        for step in &self.0 {
-            // Near the end, the block starts before `at`.
-            let start = last.min(at);
-            let same = block::same_from(text[start..].first_chunk()?, at - start, &step.text);
-            if (same.trailing_ones() as usize) < step.len {
-                return None;
-            }
-            at += step.len;
-            if step.has_scalar_after {
-                let (end, has_escapes) = scalar(text, at)?;
-                if step.node != 0 {
-                    *places.get_mut(step.node)? = (at..end, has_escapes);
+    pub fn fits(&self, padded: &[u8], len: usize, row: &mut Row) -> Option<()> {
+        self.start.starts(padded)?.then_some(())?;
+        // No step goes back, so one that has strayed into the padding cannot end at `len`.
+        let mut at = self.start.len();
+        for step in &self.steps {
+            at = match padded.get(at..).and_then(<[u8]>::first_chunk).and_then(|window| step.guess_len(window)) {
+                Some(own) => {
+                    if step.node != 0 {
+                        let start = at + usize::from(step.guess == Guess::PlainString);
+                        *row.get_mut(step.node)? = Place { start, end: at + own };
+                    }
+                    at + step.text.len() + own
                 }
-                at = end;
-            }
+                None => step.pass_any(padded, at, row)?,
+            };
         }
-        (at == text.len()).then_some(())
+        (at == len).then_some(())
+    }
+}
+
+impl Step {
+    /// `None` for no text, as around a value that is a bare scalar.
+    fn all(scalar: (Guess, usize), text: &[u8]) -> Option<impl Iterator<Item = Self>> {
+        let scalars = [scalar].into_iter().chain(std::iter::repeat((Guess::NoScalar, 0)));
+        (!text.is_empty()).then(|| scalars.zip(text.chunks(Text::MOST)).map(|(scalar, text)| Self::new(scalar, text)))
+    }
+
+    fn new((guess, node): (Guess, usize), text: &[u8]) -> Self {
+        let class = match guess {
+            Guess::PlainString => Class::PLAIN_TEXT.after(Class::QUOTE),
+            Guess::Digits => Class::DIGITS.after(Class::DIGITS_BUT_0),
+            Guess::Other | Guess::NoScalar => Class::NOTHING,
+        };
+        let mut ends = [text[0]; _];
+        // No scalar is empty.
+        ends[0] ^= u8::from(guess != Guess::NoScalar);
+        Self { ends, class, text: Text::new(text), guess, node }
+    }
+
+    /// How many bytes come before the step's text, if they are as guessed.
+    #[inline(always)]
+    fn guess_len(&self, window: &[u8; WINDOW]) -> Option<usize> {
+        let blocks = window.as_chunks().0;
+        let (ends, strangers) = (block::same(&blocks[0], &self.ends), self.class.strangers(&blocks[0]));
+        let len = if ends != 0 {
+            ends.trailing_zeros()
+        } else if self.guess == Guess::PlainString {
+            (Class::PLAIN_TEXT.strangers(&blocks[1]) << block::LEN).trailing_zeros()
+        } else {
+            return None;
+        } as usize;
+        (strangers & !ends & ends.wrapping_sub(1) == 0 && self.text.starts(&window[len..])?).then_some(len)
+    }
+
+    /// Gives the step's end.
+    #[cold]
+    #[inline(never)]
+    fn pass_any(&self, text: &[u8], at: usize, row: &mut Row) -> Option<usize> {
+        let (end, has_escapes) = if self.guess == Guess::NoScalar { (at, false) } else { scalar(text, at)? };
+        if self.node != 0 {
+            *row.get_mut(self.node)? = place(text, (at..end, has_escapes));
+        }
+        let own = &self.text.bytes()[usize::from(self.guess == Guess::PlainString)..];
+        let rest = text.get(end..)?;
+        let is_there = match (self.guess, self.text.starts(rest)) {
+            (Guess::Digits | Guess::Other, Some(is_there)) => is_there,
+            _ => rest.starts_with(own),
+        };
+        is_there.then_some(end + own.len())
     }
 }

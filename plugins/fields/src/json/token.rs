@@ -1,7 +1,7 @@
 //! Passes over JSON's scalars. Each function takes the place where one starts, and gives its end; or
 //! `None` if it is not there.
 
-use crate::block;
+use crate::block::{self, Class};
 
 /// Also says whether it is a string with escapes.
 #[inline(always)]
@@ -42,7 +42,7 @@ pub fn next(text: &[u8], mut at: usize) -> Option<(u8, usize)> {
 pub fn string(text: &[u8], at: usize) -> Option<(usize, bool)> {
     // Most are short and plain, and so need no loop.
     if let Some(block) = text[at + 1..].first_chunk()
-        && let stop @ ..block::LEN = block::string_stops(block).trailing_zeros() as usize
+        && let stop @ ..block::LEN = Class::PLAIN_TEXT.strangers(block).trailing_zeros() as usize
         && block[stop] == b'"'
     {
         return Some((at + stop + 2, false));
@@ -57,7 +57,7 @@ fn any_string(text: &[u8], mut at: usize) -> Option<(usize, bool)> {
         // Near the end, the block starts before `at`.
         let start = at.min(text.len().saturating_sub(block::LEN));
         if let Some(block) = text[start..].first_chunk() {
-            let stops = (block::string_stops(block) | 1 << block::LEN) >> (at - start);
+            let stops = (Class::PLAIN_TEXT.strangers(block) | 1 << block::LEN) >> (at - start);
             at += stops.trailing_zeros() as usize;
         }
         let length = match text[at..] {
@@ -73,7 +73,7 @@ fn any_string(text: &[u8], mut at: usize) -> Option<(usize, bool)> {
 
 #[inline(always)]
 fn digits(text: &[u8], at: usize) -> Option<usize> {
-    let count = match text[at..].first_chunk().map(|block| block::digits(block).trailing_ones() as usize) {
+    let count = match text[at..].first_chunk().map(|block| Class::DIGITS.strangers(block).trailing_zeros() as usize) {
         Some(count @ ..block::LEN) => count,
         _ => text[at..].iter().take_while(|byte| byte.is_ascii_digit()).count(),
     };
