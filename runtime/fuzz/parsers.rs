@@ -6,7 +6,7 @@
 pub mod avro;
 #[path = "../src/batch/mod.rs"]
 pub mod batch;
-#[path = "../src/kafka/direct/compression.rs"]
+#[path = "../src/kafka/direct/compression/mod.rs"]
 pub mod compression;
 #[path = "../src/kafka/direct/decode/mod.rs"]
 pub mod decode;

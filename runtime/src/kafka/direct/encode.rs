@@ -1,11 +1,8 @@
 //! Builds the record batches that a Produce request carries.
 
-use super::compression::Codec;
-use super::decode::{CHECKED_FROM, COUNTED_FROM, HEADER_BYTES, MAGIC, TRANSACTIONAL};
+use super::compression::{BLOCK, Codec, Deflater};
+use super::decode::{AUTHOR, CHECKED_FROM, COUNTED_FROM, HEADER_BYTES, MAGIC, TRANSACTIONAL};
 use crate::batch::{Record, Timestamp, headers};
-
-/// Where a batch's header names its [`Author`].
-const AUTHOR: std::ops::Range<usize> = 43..57;
 
 /// Who writes a batch, and its first record's place among all that they write to the partition.
 #[derive(Clone, Copy)]
@@ -29,9 +26,11 @@ pub struct Packed {
 /// A record's size, and the start of its key.
 pub type LargestRecord = (usize, Option<Vec<u8>>);
 
-#[derive(Default)]
 pub struct BatchBuilder {
-    /// Never shortened, so that no byte is zeroed twice. The records are the first `len`.
+    deflater: Deflater,
+    /// How many bytes of records the deflater has taken.
+    taken: usize,
+    /// Never shortened, so that no byte is zeroed twice. The other records are the first `len`.
     buffer: Vec<u8>,
     len: usize,
     count: i32,
@@ -87,17 +86,23 @@ impl Pen<'_> {
 }
 
 impl BatchBuilder {
+    pub fn new(codec: Codec) -> Self {
+        let (deflater, buffer, largest) = (Deflater::new(codec), Vec::new(), LargestRecord::default());
+        Self { deflater, taken: 0, buffer, len: 0, count: 0, content_bytes: 0, largest, first_time: 0, latest_time: 0 }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
 
     /// Before compression.
     pub fn bytes(&self) -> usize {
-        HEADER_BYTES + self.len
+        HEADER_BYTES + self.taken + self.len
     }
 
+    /// About the most memory that it takes.
     pub fn capacity(&self) -> usize {
-        self.buffer.len()
+        self.taken + self.buffer.len()
     }
 
     #[inline(always)]
@@ -112,10 +117,11 @@ impl BatchBuilder {
             });
         let numbers = width(time_delta) + width(offset_delta) + width(header_count);
         let size = 1 + numbers + cell_width(record.key) + cell_width(record.value) + header_bytes;
-        let end = self.len + width(size as i64) + size;
-        if end > self.buffer.len() {
-            self.buffer.resize(end + end / 8, 0);
+        let framed = width(size as i64) + size;
+        if self.len + framed > self.buffer.len() {
+            self.make_room(framed);
         }
+        let end = self.len + framed;
         let mut pen = Pen(&mut self.buffer, self.len);
         pen.number(size as i64);
         // The attributes, which have no use.
@@ -135,6 +141,17 @@ impl BatchBuilder {
     }
 
     #[cold]
+    fn make_room(&mut self, bytes: usize) {
+        if self.len + bytes >= BLOCK && self.deflater.take(&self.buffer[..self.len]) {
+            self.taken += std::mem::take(&mut self.len);
+        }
+        let end = self.len + bytes;
+        if end > self.buffer.len() {
+            self.buffer.resize(if end < BLOCK { (2 * end).min(BLOCK - 1) } else { end + end / 8 }, 0);
+        }
+    }
+
+    #[cold]
     fn note_largest(&mut self, record: Record<'_>) {
         if self.is_empty() {
             (self.first_time, self.latest_time) = (record.timestamp, record.timestamp);
@@ -143,16 +160,17 @@ impl BatchBuilder {
     }
 
     /// Gives the batch, and starts another.
-    pub fn close(&mut self, codec: Codec, partition: usize) -> std::io::Result<Packed> {
+    pub fn close(&mut self, partition: usize) -> std::io::Result<Packed> {
         use std::mem::take;
-        let mut bytes = Vec::with_capacity(HEADER_BYTES + self.len / 2);
+        let mut bytes = Vec::with_capacity(HEADER_BYTES);
         // The broker sets the offset and the leader's epoch.
         bytes.extend([0; COUNTED_FROM].into_iter().chain([0xff; 4]).chain([MAGIC]).chain([0; 4]));
-        bytes.extend((codec as i16).to_be_bytes().into_iter().chain((self.count - 1).to_be_bytes()));
+        bytes.extend((self.deflater.codec as i16).to_be_bytes().into_iter().chain((self.count - 1).to_be_bytes()));
         bytes.extend([self.first_time, self.latest_time].into_iter().flat_map(i64::to_be_bytes));
         bytes.extend(AUTHOR.map(|_| 0).chain(self.count.to_be_bytes()));
         let raw_bytes = self.bytes();
-        codec.deflate(&self.buffer[..take(&mut self.len)], &mut bytes)?;
+        self.taken = 0;
+        self.deflater.finish(&self.buffer[..take(&mut self.len)], &mut bytes)?;
         let len = (bytes.len() - COUNTED_FROM) as u32;
         bytes[COUNTED_FROM - 4..COUNTED_FROM].copy_from_slice(&len.to_be_bytes());
         let (records, content_bytes) = (take(&mut self.count), take(&mut self.content_bytes));

@@ -19,27 +19,27 @@ pub struct Layout {
 }
 
 pub struct Packer {
-    layout: Layout,
+    codec: Codec,
+    batch_bytes: usize,
     open: Vec<BatchBuilder>,
     /// The partition that takes records with no key, until its batch is closed.
     turn: usize,
 }
 
 impl Packer {
-    pub fn new(layout: Layout) -> Self {
-        let mut packer = Self { layout, open: Vec::new(), turn: fastrand::u16(..).into() };
-        packer.lay_out(layout);
+    pub fn new(Layout { partitions, codec, batch_bytes }: Layout) -> Self {
+        let mut packer = Self { codec, batch_bytes, open: Vec::new(), turn: fastrand::u16(..).into() };
+        packer.widen(partitions);
         packer
     }
 
     pub(super) fn layout(&self) -> Layout {
-        self.layout
+        Layout { partitions: self.open.len(), codec: self.codec, batch_bytes: self.batch_bytes }
     }
 
     /// A topic never loses partitions, though a broker that lags may say so.
-    pub(super) fn lay_out(&mut self, layout: Layout) {
-        self.layout = Layout { partitions: layout.partitions.max(self.open.len()).max(1), ..layout };
-        self.open.resize_with(self.layout.partitions, BatchBuilder::default);
+    pub(super) fn widen(&mut self, partitions: usize) {
+        self.open.resize_with(partitions.max(self.open.len()).max(1), || BatchBuilder::new(self.codec));
     }
 
     /// The memory that the open batches take.
@@ -63,7 +63,7 @@ impl Packer {
             (None, None) => self.turn % count,
         };
         let batch = &mut self.open[number];
-        if batch.bytes() + record.size() + FRAMING > self.layout.batch_bytes && !batch.is_empty() {
+        if batch.bytes() + record.size() + FRAMING > self.batch_bytes && !batch.is_empty() {
             return self.close_for(number, record).map(Some);
         }
         batch.push(record);
@@ -79,14 +79,14 @@ impl Packer {
     }
 
     fn close(&mut self, number: usize) -> Result<Packed> {
-        let packed = self.open[number].close(self.layout.codec, number);
+        let packed = self.open[number].close(number);
         packed.map_err(|error| Fault::retry(format!("cannot compress records: {error}")))
     }
 
     /// Closes every open batch, and frees its memory.
     pub fn flush(&mut self) -> Result<Vec<Packed>> {
         let batches = Vec::from_iter(self.waiting()).into_iter().map(|number| self.close(number)).collect();
-        self.open.fill_with(BatchBuilder::default);
+        self.open.fill_with(|| BatchBuilder::new(self.codec));
         self.turn += 1;
         batches
     }

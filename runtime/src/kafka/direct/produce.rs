@@ -61,6 +61,9 @@ pub struct Producer {
     plain_identity: Option<(i64, i16)>,
     topics: BTreeMap<String, Topic>,
     lines: BTreeMap<i32, Line>,
+    /// Batches of distinct partitions, for the next request. A broker takes a connection's requests
+    /// one at a time, so a few large ones are quickest.
+    boarding: Vec<Sealed>,
     /// Requests with no reply yet, oldest first, each with its broker.
     flights: VecDeque<(i32, Vec<Sealed>)>,
     failed: Vec<(Sealed, Trouble)>,
@@ -76,6 +79,7 @@ impl Producer {
             plain_identity: None,
             topics: BTreeMap::new(),
             lines: BTreeMap::new(),
+            boarding: Vec::new(),
             flights: VecDeque::new(),
             failed: Vec::new(),
             has_strays: false,
@@ -137,7 +141,7 @@ impl Producer {
             let packer = Packer::new(layout);
             (target.topic.to_owned(), Topic { lanes: Vec::new(), packer, counted, writer: String::new() })
         });
-        topic.packer.lay_out(layout);
+        topic.packer.widen(partitions);
         let new = topic.lanes.len()..topic.packer.layout().partitions;
         topic.lanes.extend(new.map(|number| (Partition::new(target.topic, number as i32), 0)));
         topic.counted = counted;
@@ -172,24 +176,30 @@ impl Producer {
     }
 
     fn send_batches(&mut self, name: &str, topic: &mut Topic, batches: &[Packed]) -> Result<()> {
-        let partitions = batches.iter().map(|batch| topic.partition(name, batch.partition));
-        let partitions = partitions.collect::<Result<Vec<_>>>()?;
-        let has_joined =
-            |partition: &&Partition| self.transactions.as_ref().is_none_or(|open| open.has_joined(partition));
-        if !partitions.iter().all(has_joined) {
-            self.join(partitions.into_iter().chain(topic.waiting()).cloned().collect())?;
-        }
-        for distinct in batches.chunk_by(|a, b| a.partition < b.partition) {
-            let sealed = distinct.iter().map(|batch| self.seal(topic, batch)).collect::<Result<_>>()?;
-            self.launch(sealed, &topic.writer)?;
+        for batch in batches {
+            let partition = topic.partition(name, batch.partition)?;
+            let bytes: usize = self.boarding.iter().map(|sealed| sealed.bytes.len()).sum();
+            if bytes >= REQUEST_BYTES || self.boarding.iter().any(|sealed| sealed.partition == *partition) {
+                self.join(topic.waiting())?;
+                self.launch(&topic.writer)?;
+            }
+            let sealed = self.seal(topic, batch)?;
+            self.boarding.push(sealed);
         }
         Ok(())
     }
 
-    /// Adds partitions to the transaction, and with them all others that have records waiting.
-    fn join(&mut self, mut partitions: Vec<Partition>) -> Result<()> {
+    /// Adds the boarding partitions to the transaction, and with them all others that have records waiting.
+    fn join<'a>(&mut self, others: impl Iterator<Item = &'a Partition>) -> Result<()> {
         let Some(transactions) = &mut self.transactions else { return Ok(()) };
-        partitions.extend(self.topics.values().flat_map(Topic::waiting).cloned());
+        let mut partitions: Vec<_> = others.cloned().collect();
+        partitions.extend(
+            self.boarding
+                .iter()
+                .map(|sealed| &sealed.partition)
+                .chain(self.topics.values().flat_map(Topic::waiting))
+                .cloned(),
+        );
         let joined = transactions.join(&mut self.brokers, partitions);
         self.check("add partitions to a transaction", joined)
     }
@@ -209,8 +219,9 @@ impl Producer {
         Ok(Sealed { partition: partition.clone(), bytes: batch.signed(author).into(), largest: batch.largest.clone() })
     }
 
-    /// Sends batches of distinct partitions, once those partitions have none in flight.
-    fn launch(&mut self, batches: Vec<Sealed>, writer: &str) -> Result<()> {
+    /// Sends the boarding batches, once their partitions have none in flight.
+    fn launch(&mut self, writer: &str) -> Result<()> {
+        let batches = std::mem::take(&mut self.boarding);
         let is_in_the_way = |(_, flown): &(i32, Vec<Sealed>)| {
             flown.iter().any(|old| batches.iter().any(|new| new.partition == old.partition))
         };
@@ -336,15 +347,14 @@ impl Producer {
 
     /// Waits until the brokers have all that was sent.
     pub fn drain(&mut self) -> Result<()> {
-        self.join(Vec::new())?;
-        let (mut topics, mut batches) = (std::mem::take(&mut self.topics), Vec::new());
-        for topic in topics.values_mut() {
-            for batch in topic.packer.flush()? {
-                batches.push(self.seal(topic, &batch)?);
-            }
+        self.join(std::iter::empty())?;
+        for name in Vec::from_iter(self.topics.keys().cloned()) {
+            let Some(mut topic) = self.topics.remove(&name) else { continue };
+            let sent = topic.packer.flush().and_then(|batches| self.send_batches(&name, &mut topic, &batches));
+            self.topics.insert(name, topic);
+            sent?;
         }
-        self.topics = topics;
-        self.launch(batches, "")?;
+        self.launch("")?;
         self.land_all();
         self.mend("")
     }

@@ -132,10 +132,6 @@ impl Transactions {
         self.coordinator.key.clone().into()
     }
 
-    pub fn has_joined(&self, partition: &Partition) -> bool {
-        self.joined.contains(partition)
-    }
-
     /// Must come before a partition's first records.
     pub fn join(&mut self, brokers: &mut Brokers, mut partitions: Vec<Partition>) -> Result<(), Trouble> {
         partitions.retain(|partition| !self.joined.contains(partition));

@@ -1,15 +1,15 @@
 use super::super::encode::{Author, BatchBuilder};
 use super::*;
-use crate::batch::Record;
+use crate::batch::{Record, headers};
 
 const LIMIT: usize = 1 << 20;
 
 /// A batch as a broker stores it. A negative `producer` writes outside any transaction.
 fn stored(offset: i64, producer: i64, codec: Codec, records: &[Record<'_>]) -> Vec<u8> {
-    let mut builder = BatchBuilder::default();
+    let mut builder = BatchBuilder::new(codec);
     records.iter().for_each(|record| builder.push(*record));
     let author = Author { producer: (producer, 0), sequence: 0, is_transactional: producer >= 0 };
-    let mut batch = builder.close(codec, 0).unwrap().signed(author);
+    let mut batch = builder.close(0).unwrap().signed(author);
     batch[..8].copy_from_slice(&offset.to_be_bytes());
     batch
 }
@@ -72,6 +72,25 @@ fn records_come_back_whole_from_any_offset_and_a_cut_batch_is_left() {
         let (chunks, next) = read(bytes, &[], from as i64).unwrap();
         assert!(chunks.iter().flat_map(Chunk::records).eq(records[from..].iter().copied()), "seed {seed}");
         assert_eq!(next, records.len() as i64, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_large_batch_comes_a_block_at_a_time_where_its_codec_allows() {
+    let values = Vec::from_iter((0..8000).map(|number| format!("value {number} {}", "-".repeat(number % 100))));
+    let records = Vec::from_iter((0..).zip(&values).map(|(offset, value)| Record {
+        value: Some(value.as_bytes()),
+        offset,
+        ..Record::default()
+    }));
+    for (codec, from) in [Codec::None, Codec::Lz4].into_iter().flat_map(|codec| [0, 1, 5000].map(|from| (codec, from)))
+    {
+        let log = [stored(0, -1, codec, &records), one(8000, -1)].concat();
+        let first = Batches::new(log.clone(), Vec::new()).next_run(&Partition::new("t", 0), 0, LIMIT).unwrap().unwrap();
+        assert!(first.next_offset < 2000 && first.next_offset == offsets(&first.chunks).len() as i64, "{codec:?}");
+        let (chunks, next) = read(log, &[], from).unwrap();
+        let read = Vec::from_iter(chunks.iter().flat_map(Chunk::records));
+        assert!(read[..read.len() - 1] == records[from as usize..] && next == 8001, "{codec:?} from {from}");
     }
 }
 

@@ -2,15 +2,18 @@
 //!
 //! A batch's own checksum covers its compressed bytes, so LZ4's are passed over.
 
-use std::io::{self, Read, Write};
+mod deflate;
+mod repetitive;
+
+use std::io::Read;
 
 use lz4_flex::block::DecompressError;
 
+pub use self::deflate::Deflater;
+
 const LZ4_MAGIC: [u8; 4] = 0x184d_2204_u32.to_le_bytes();
-/// Independent blocks of 64 KiB with no checksums, and the header's own checksum.
-const LZ4_DESCRIPTOR: [u8; 3] = [0x60, 0x40, 0x82];
 const LZ4_STORED: u32 = 1 << 31;
-const BLOCK: usize = 64 << 10;
+pub const BLOCK: usize = 64 << 10;
 /// Java's client wraps Snappy in these, two version numbers, and a length for each block.
 const XERIAL_MAGIC: &[u8] = b"\x82SNAPPY\0";
 const KEPT_BUFFER: usize = 8 << 20;
@@ -37,30 +40,15 @@ impl Codec {
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|codec| format!("{codec:?}").eq_ignore_ascii_case(name))
     }
+}
 
-    /// Appends `raw`, compressed, to `out`.
-    pub fn deflate(self, raw: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
-        match self {
-            Self::None => out.extend_from_slice(raw),
-            Self::Gzip => {
-                let mut encoder = flate2::write::GzEncoder::new(out, flate2::Compression::default());
-                encoder.write_all(raw).and_then(|()| encoder.try_finish())?;
-            }
-            Self::Snappy => out.extend(snap::raw::Encoder::new().compress_vec(raw)?),
-            Self::Zstd => out.extend(zstd::bulk::compress(raw, 0)?),
-            Self::Lz4 => {
-                out.extend(LZ4_MAGIC.into_iter().chain(LZ4_DESCRIPTOR));
-                for block in raw.chunks(BLOCK) {
-                    let packed = lz4_flex::block::compress(block);
-                    let (mark, bytes) = if packed.len() < block.len() { (0, &packed[..]) } else { (LZ4_STORED, block) };
-                    out.extend((mark | bytes.len() as u32).to_le_bytes());
-                    out.extend_from_slice(bytes);
-                }
-                out.extend([0; 4]);
-            }
-        }
-        Ok(())
-    }
+/// How far a batch has been inflated.
+#[derive(Default)]
+pub struct Progress {
+    /// How many of its bytes have been read, and how many have come of them.
+    read: usize,
+    given: usize,
+    pub is_done: bool,
 }
 
 /// Inflates batches, one after another, into a buffer that is used again and again.
@@ -84,20 +72,28 @@ impl Inflater {
         }
     }
 
-    /// Appends at most `limit` bytes.
-    pub fn inflate(&mut self, codec: Codec, packed: &[u8], limit: usize) -> Result<(), Flaw> {
-        let most = self.len + limit;
+    /// Appends the next piece of a batch, all of which may give at most `limit` bytes. A piece is a
+    /// block where the codec allows, so that it is used before it leaves the core's cache.
+    pub fn inflate(&mut self, codec: Codec, packed: &[u8], progress: &mut Progress, limit: usize) -> Result<(), Flaw> {
+        let (start, most) = (self.len, self.len + limit.saturating_sub(progress.given));
+        let mut left = 0;
         match codec {
-            Codec::None => self.copy(packed),
+            Codec::None => {
+                let rest = &packed[progress.read..];
+                left = rest.len().saturating_sub(BLOCK);
+                self.copy(&rest[..rest.len() - left]);
+            }
             Codec::Gzip => self.drain(flate2::bufread::MultiGzDecoder::new(packed), most)?,
             Codec::Snappy => self.snappy(packed, most)?,
-            Codec::Lz4 => self.lz4(packed, most)?,
+            Codec::Lz4 => left = self.lz4(packed, progress.read, most)?,
             Codec::Zstd => {
                 let mut context = self.zstd.take().unwrap_or_default();
                 self.drain(zstd::stream::read::Decoder::with_context(packed, &mut context), most)?;
                 self.zstd = Some(context);
             }
         }
+        *progress =
+            Progress { read: packed.len() - left, given: progress.given + self.len - start, is_done: left == 0 };
         if self.len > most { Err(Flaw::TooLarge) } else { Ok(()) }
     }
 
@@ -106,7 +102,7 @@ impl Inflater {
         &mut self.buffer[self.len..][..len]
     }
 
-    fn copy(&mut self, bytes: &[u8]) {
+    pub fn copy(&mut self, bytes: &[u8]) {
         self.room(bytes.len()).copy_from_slice(bytes);
         self.len += bytes.len();
     }
@@ -139,7 +135,9 @@ impl Inflater {
         Ok(())
     }
 
-    fn lz4(&mut self, mut rest: &[u8], most: usize) -> Result<(), Flaw> {
+    /// Goes on after the first `read` bytes, and gives how many are left.
+    fn lz4(&mut self, packed: &[u8], read: usize, most: usize) -> Result<usize, Flaw> {
+        let mut rest = packed;
         let (magic, [flags, sizes]) = (take(&mut rest)?, take(&mut rest)?);
         if magic != LZ4_MAGIC || flags & 0xc1 != 0x40 {
             return Err(Flaw::Damaged);
@@ -147,10 +145,14 @@ impl Inflater {
         let (is_linked, has_checksums, has_size) = (flags & 0x20 == 0, flags & 0x10 != 0, flags & 0x08 != 0);
         let (start, largest) = (self.len, 1 << (8 + 2 * (sizes >> 4 & 7)));
         rest.split_off(..if has_size { 9 } else { 1 }).ok_or(Flaw::Damaged)?;
+        rest = &packed[read.max(packed.len() - rest.len())..];
         while self.len <= most {
-            let mark = u32::from_le_bytes(take(&mut rest)?);
+            let (left, mark) = (rest.len(), u32::from_le_bytes(take(&mut rest)?));
             if mark == 0 {
                 break;
+            }
+            if !is_linked && self.len - start >= BLOCK / 2 {
+                return Ok(left);
             }
             let block = rest.split_off(..(mark & !LZ4_STORED) as usize).ok_or(Flaw::Damaged)?;
             has_checksums.then(|| take::<4>(&mut rest)).transpose()?;
@@ -158,7 +160,12 @@ impl Inflater {
                 self.copy(block);
                 continue;
             }
-            self.room(largest);
+            let room = self.room(largest.max(repetitive::ROOM)).first_chunk_mut();
+            let room = room.filter(|_| !is_linked && largest == BLOCK && repetitive::suits(block));
+            if let Some(len) = room.and_then(|room| repetitive::inflate(block, room)) {
+                self.len += len;
+                continue;
+            }
             let (before, room) = self.buffer.split_at_mut(self.len);
             let inflated: Result<usize, DecompressError> = if is_linked {
                 lz4_flex::block::decompress_into_with_dict(block, &mut room[..largest], &before[start..])
@@ -167,7 +174,7 @@ impl Inflater {
             };
             self.len += inflated.map_err(|_| Flaw::Damaged)?;
         }
-        Ok(())
+        Ok(0)
     }
 }
 
@@ -179,16 +186,26 @@ fn take<const N: usize>(rest: &mut &[u8]) -> Result<[u8; N], Flaw> {
 mod tests {
     use super::*;
 
+    impl Inflater {
+        fn inflate_all(&mut self, codec: Codec, packed: &[u8], limit: usize) -> Result<(), Flaw> {
+            let mut progress = Progress::default();
+            while !progress.is_done {
+                self.inflate(codec, packed, &mut progress, limit)?;
+            }
+            Ok(())
+        }
+    }
+
     #[test]
     fn every_codec_gives_its_bytes_back_up_to_the_limit_and_no_further() {
         let mut rng = fastrand::Rng::with_seed(1);
         let raw: Vec<u8> = (0..200_000).map(|at| if at < 70_000 { rng.u8(..) } else { rng.u8(..2) }).collect();
         for codec in Codec::ALL {
             let (mut packed, mut inflater) = (Vec::new(), Inflater::default());
-            codec.deflate(&raw, &mut packed).unwrap();
-            (0..2).for_each(|_| inflater.inflate(codec, &packed, raw.len()).unwrap());
+            Deflater::new(codec).finish(&raw, &mut packed).unwrap();
+            (0..2).for_each(|_| inflater.inflate_all(codec, &packed, raw.len()).unwrap());
             assert!(inflater.bytes() == raw.repeat(2), "{codec:?}");
-            assert_eq!(inflater.inflate(codec, &packed, raw.len() - 1), Err(Flaw::TooLarge), "{codec:?}");
+            assert_eq!(inflater.inflate_all(codec, &packed, raw.len() - 1), Err(Flaw::TooLarge), "{codec:?}");
         }
     }
 
@@ -196,9 +213,9 @@ mod tests {
     fn a_bomb_is_given_up_near_the_limit() {
         for codec in &Codec::ALL[1..] {
             let (mut packed, mut inflater) = (Vec::new(), Inflater::default());
-            codec.deflate(&vec![0; 2 << 20], &mut packed).unwrap();
-            assert_eq!(inflater.inflate(*codec, &packed, 1000), Err(Flaw::TooLarge), "{codec:?}");
-            assert!(inflater.buffer.len() <= 1000 + BLOCK, "{codec:?}");
+            Deflater::new(*codec).finish(&vec![0; 2 << 20], &mut packed).unwrap();
+            assert_eq!(inflater.inflate_all(*codec, &packed, 1000), Err(Flaw::TooLarge), "{codec:?}");
+            assert!(inflater.buffer.len() <= 1000 + repetitive::ROOM, "{codec:?}");
         }
     }
 }
