@@ -10,8 +10,8 @@ use foldhash::fast::RandomState;
 /// Searches in vain before a filter is built: this many, and one for every so many stored keys.
 const LEAST_MISSES: usize = 100_000;
 const KEYS_PER_MISS: usize = 8;
-/// Leaves room for some twenty times the keys.
-const BYTES_PER_KEY: usize = 16;
+/// Leaves room for some hundred times the keys, since building a filter means reading them all.
+const BYTES_PER_KEY: usize = 128;
 
 /// All of a key's bits lie in one word, so a look costs one cache miss.
 struct Filter(Vec<u64>);

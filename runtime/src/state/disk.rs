@@ -9,7 +9,7 @@ use bytes::Bytes;
 use fjall::compaction::Leveled;
 use fjall::config::PartitioningPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::absent::Absent;
 use super::{Changes, Page, Store};
@@ -23,7 +23,8 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 /// A write of this many bytes, counting [`ENTRY_COST`] more for each entry, becomes a table at once.
 const INGEST_FROM: usize = 2 << 20;
 const ENTRY_COST: usize = 256;
-const MOST_NEW_TABLES: usize = 16;
+/// Compaction starts at the first, and holds large writes back at the second, just before fjall would halt all.
+const NEW_TABLES: (u8, usize) = (12, 28);
 const LONGEST_STALL: Duration = Duration::from_secs(5);
 /// The pace at which a filter of the keys is built.
 const SCANNED_PER_WRITTEN: usize = 8;
@@ -31,8 +32,9 @@ const SCANNED_PER_WRITTEN: usize = 8;
 pub struct DiskStore {
     entries: Keyspace,
     database: Database,
-    /// Locked for the whole of a write, so that no key is stored that a filter misses.
     absent: RwLock<Absent>,
+    /// Held for the whole of a write, so that no key is stored that a filter misses.
+    writing: Mutex<()>,
     /// Searches that found nothing, since the last filter was begun.
     misses: AtomicUsize,
     path: PathBuf,
@@ -44,8 +46,7 @@ pub struct DiskStore {
 /// every key. In partitions, each look-up needs only a small block of them.
 fn options() -> KeyspaceCreateOptions {
     // Keys come in no order, so every compaction of new tables rewrites the whole first level.
-    let compaction =
-        Leveled::default().with_l0_threshold(MOST_NEW_TABLES as u8 * 3 / 4).with_table_target_size(8 << 20);
+    let compaction = Leveled::default().with_l0_threshold(NEW_TABLES.0).with_table_target_size(8 << 20);
     KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
         .compaction_strategy(Arc::new(compaction))
@@ -69,6 +70,7 @@ impl DiskStore {
                 entries,
                 database,
                 absent,
+                writing: Mutex::new(()),
                 misses,
                 path: path.to_owned(),
                 durable,
@@ -80,16 +82,19 @@ impl DiskStore {
         opened.map_err(|error| fault(path, durable, &error))
     }
 
-    /// Writes a table straight to disk, which is atomic and synced too. It spares the journal and the
-    /// memtable, and so most of the work, but costs several syncs.
-    fn ingest(&self, mut entries: Vec<(&Vec<u8>, &Option<Bytes>)>) -> fjall::Result<()> {
+    /// Writes a table straight to disk, which spares the journal and the memtable, and so most of the
+    /// work, but costs several syncs. It counts once it is finished, which is atomic; the files of one
+    /// that never is go at the next opening.
+    fn ingest(&self, changes: &[&Changes], is_wanted: impl FnOnce() -> bool) -> fjall::Result<()> {
+        self.filter(changes)?;
         // The store holds other writes back while compaction is behind, but not these.
         let began = Instant::now();
-        while self.entries.l0_table_count() >= MOST_NEW_TABLES && began.elapsed() < LONGEST_STALL {
+        while self.entries.l0_table_count() >= NEW_TABLES.1 && began.elapsed() < LONGEST_STALL {
             std::thread::sleep(Duration::from_millis(5));
         }
         // The table would flush the memtable anyway, but only this way is the journal ever cut.
         self.entries.rotate_memtable()?;
+        let mut entries = Vec::from_iter(changes.iter().copied().flatten());
         entries.sort_by_key(|(key, _)| *key);
         let (mut table, mut entries) = (self.entries.start_ingestion()?, entries.into_iter().peekable());
         while let Some((key, value)) = entries.next() {
@@ -99,13 +104,34 @@ impl DiskStore {
                 None => table.write_tombstone(&key[..])?,
             }
         }
-        table.finish()
+        if is_wanted() { table.finish() } else { Ok(()) }
+    }
+
+    /// Must come before the changes are stored, and after all earlier ones are.
+    fn filter(&self, changes: &[&Changes]) -> fjall::Result<()> {
+        let mut absent = self.absent.write();
+        if absent.renew(self.misses.load(Ordering::Relaxed), || self.entries.approximate_len()) {
+            self.misses.store(0, Ordering::Relaxed);
+        }
+        let most = SCANNED_PER_WRITTEN * changes.iter().map(|changes| changes.len()).sum::<usize>();
+        absent.build(most, |from| self.entries.range(from..).map(fjall::Guard::key))?;
+        absent.add(changes.iter().copied().flatten().filter(|(_, value)| value.is_some()).map(|(key, _)| &key[..]));
+        Ok(())
     }
 
     fn check<T>(&self, result: fjall::Result<T>) -> Result<T> {
         let fault = |error| fault(&self.path, self.durable, &error);
         result.map_err(fault).inspect_err(|fault| self.is_damaged.store(fault.next == Next::Retry, Ordering::Relaxed))
     }
+}
+
+fn is_large(changes: &[&Changes]) -> bool {
+    let sizes = changes
+        .iter()
+        .copied()
+        .flatten()
+        .map(|(key, value)| ENTRY_COST + key.len() + value.as_ref().map_or(0, Bytes::len));
+    sizes.take(INGEST_FROM / ENTRY_COST).sum::<usize>() >= INGEST_FROM
 }
 
 fn fault(path: &Path, durable: bool, error: &fjall::Error) -> Fault {
@@ -156,24 +182,31 @@ impl Store for DiskStore {
         self.entries.disk_space() + self.database.write_buffer_size().min(MEMTABLE_BYTES)
     }
 
-    fn write(&self, changes: &[&Changes]) -> Result<()> {
-        let entries = || changes.iter().copied().flatten();
-        let mut absent = self.absent.write();
-        if absent.renew(self.misses.load(Ordering::Relaxed), || self.entries.approximate_len()) {
-            self.misses.store(0, Ordering::Relaxed);
+    fn write_after(&self, changes: &[&Changes], commit: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        if !is_large(changes) {
+            return commit().and_then(|()| self.write(changes));
         }
-        let most = SCANNED_PER_WRITTEN * changes.iter().map(|changes| changes.len()).sum::<usize>();
-        self.check(absent.build(most, |from| self.entries.range(from..).map(fjall::Guard::key)))?;
-        absent.add(entries().filter(|(_, value)| value.is_some()).map(|(key, _)| &key[..]));
+        let _writing = self.writing.lock();
+        std::thread::scope(|scope| {
+            let (verdict, awaited) = std::sync::mpsc::channel();
+            let thread = std::thread::Builder::new().name("weir-store".to_owned());
+            let table = thread.spawn_scoped(scope, move || self.ingest(changes, || awaited.recv().is_ok()));
+            let table = table.map_err(|error| Fault::retry(format!("cannot start a thread: {error}")))?;
+            commit()?;
+            let _ = verdict.send(());
+            self.check(table.join().unwrap_or_else(|bug| std::panic::resume_unwind(bug)))
+        })
+    }
 
-        let size: usize =
-            entries().map(|(key, value)| ENTRY_COST + key.len() + value.as_ref().map_or(0, Bytes::len)).sum();
-        if size >= INGEST_FROM {
-            return self.check(self.ingest(entries().collect()));
+    fn write(&self, changes: &[&Changes]) -> Result<()> {
+        let _writing = self.writing.lock();
+        if is_large(changes) {
+            return self.check(self.ingest(changes, || true));
         }
+        self.check(self.filter(changes))?;
         let mode = if self.durable { PersistMode::SyncData } else { PersistMode::Buffer };
         let mut batch = self.database.batch().durability(Some(mode));
-        for (key, value) in entries() {
+        for (key, value) in changes.iter().copied().flatten() {
             match value {
                 Some(value) => batch.insert(&self.entries, &key[..], &value[..]),
                 None => batch.remove(&self.entries, &key[..]),
@@ -186,6 +219,24 @@ impl Store for DiskStore {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_write_whose_commit_fails_leaves_no_trace() {
+        for size in [10_u16, 30_000] {
+            let folder = tempfile::tempdir().unwrap();
+            let changes = |value| (0..size).map(|key| (key.to_be_bytes().to_vec(), Some(Bytes::from(value)))).collect();
+            let store = DiskStore::open(folder.path(), 1 << 20, true).unwrap();
+            store.write_after(&[&changes("kept")], &mut || Ok(())).unwrap();
+            assert!(store.write_after(&[&changes("lost")], &mut || Err(Fault::retry("fenced"))).is_err());
+            let is_kept = |store: &DiskStore| {
+                let stored = store.page(&[], &[0xff], usize::MAX).unwrap();
+                stored.len() == usize::from(size) && stored.iter().all(|(_, value)| value == "kept")
+            };
+            assert!(is_kept(&store), "{size} keys");
+            drop(store);
+            assert!(is_kept(&DiskStore::open(folder.path(), 1 << 20, true).unwrap()), "{size} keys, reopened");
+        }
+    }
 
     #[test]
     fn large_and_small_writes_keep_their_order_across_reopening() {

@@ -35,6 +35,11 @@ pub trait Store: Send + Sync {
     /// Applies all the changes or none.
     fn write(&self, changes: &[&Changes]) -> Result<()>;
 
+    /// Writes only if `commit` succeeds, but may prepare while that runs.
+    fn write_after(&self, changes: &[&Changes], commit: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        commit().and_then(|()| self.write(changes))
+    }
+
     /// Whether a read or write has found it damaged.
     fn is_damaged(&self) -> bool {
         false

@@ -196,11 +196,15 @@ impl KafkaLedger {
         let sealing = self.topics.as_ref().filter(|_| move_cursors);
         let (seals, cursors) =
             sealing.map(|topics| self.seals_and_cursors(topics, &commit.shards)).transpose()?.unwrap_or_default();
+        let store = self.store.clone();
+        store.write_after(&[commit.changes(), vec![&seals, &cursors]].concat(), &mut || self.transact(commit, &seals))
+    }
+
+    fn transact(&mut self, commit: &Commit<'_>, seals: &Changes) -> Result<()> {
         let (Phase::Owning(grant), Some(producer), Some(member)) = (&self.phase, &mut self.producer, &self.member)
         else {
             return Err(Fault::retry("the shards have moved to another instance"));
         };
-        let changes = [commit.changes(), vec![&seals]].concat();
         let mut offsets = commit.offsets.clone();
         if self.home.transactional {
             producer.begin()?;
@@ -240,7 +244,7 @@ impl KafkaLedger {
             member.commit(&offset_list(&offsets))?;
         }
         commit.crash_point("before-cache-write");
-        self.store.write(&[changes, vec![&cursors]].concat())
+        Ok(())
     }
 }
 
