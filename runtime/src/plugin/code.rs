@@ -41,8 +41,9 @@ static DRAFTING: LazyLock<Option<Engine>> = LazyLock::new(|| {
     cfg!(target_arch = "x86_64").then(|| Engine::new(&config).ok()).flatten()
 });
 
+/// Those that have been needed so far.
 pub fn engines() -> impl Iterator<Item = &'static Engine> {
-    DRAFTING.iter().chain([&*OPTIMISING])
+    LazyLock::get(&DRAFTING).into_iter().flatten().chain([&*OPTIMISING])
 }
 
 pub fn is_draft(component: &Component) -> bool {
