@@ -79,9 +79,9 @@ fn race(bench: &Bench, job: &Job<'_>, others: &[Engine], goal: &Goal) {
     engines.retain(|engine| bench.includes(*engine));
     engines.sort();
     let mut standings: Vec<_> = engines.into_iter().map(|engine| Standing { engine, laps: Vec::new() }).collect();
-    // The first run on a machine would pay for compiling the plugins, and for the broker's warm-up. It
+    // The first runs would pay for compiling the plugins, and for the broker's own compiler. It
     // matters where runs are short and a target hangs on them.
-    if goal.over_fastest.is_some() {
+    for _ in 0..goal.over_fastest.map_or(0, |_| bench.runs().min(2)) {
         timing::lap(bench.kafka(), job, Engine::Weir);
     }
     for _ in 0..bench.runs() {
