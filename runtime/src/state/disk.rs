@@ -26,6 +26,8 @@ const ENTRY_COST: usize = 256;
 /// Compaction starts at the first, and holds large writes back at the second, just before fjall would halt all.
 const NEW_TABLES: (u8, usize) = (12, 28);
 const LONGEST_STALL: Duration = Duration::from_secs(5);
+/// Failed commits may leave this many unfinished tables on disk. After that, a table waits for its commit.
+const MOST_ABANDONED: usize = 8;
 /// The pace at which a filter of the keys is built.
 const SCANNED_PER_WRITTEN: usize = 8;
 
@@ -37,6 +39,7 @@ pub struct DiskStore {
     writing: Mutex<()>,
     /// Searches that found nothing, since the last filter was begun.
     misses: AtomicUsize,
+    abandoned: AtomicUsize,
     path: PathBuf,
     durable: bool,
     is_damaged: AtomicBool,
@@ -72,6 +75,7 @@ impl DiskStore {
                 absent,
                 writing: Mutex::new(()),
                 misses,
+                abandoned: AtomicUsize::new(0),
                 path: path.to_owned(),
                 durable,
                 is_damaged: AtomicBool::new(false),
@@ -183,7 +187,7 @@ impl Store for DiskStore {
     }
 
     fn write_after(&self, changes: &[&Changes], commit: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        if !is_large(changes) {
+        if !is_large(changes) || self.abandoned.load(Ordering::Relaxed) >= MOST_ABANDONED {
             return commit().and_then(|()| self.write(changes));
         }
         let _writing = self.writing.lock();
@@ -192,7 +196,7 @@ impl Store for DiskStore {
             let thread = std::thread::Builder::new().name("weir-store".to_owned());
             let table = thread.spawn_scoped(scope, move || self.ingest(changes, || awaited.recv().is_ok()));
             let table = table.map_err(|error| Fault::retry(format!("cannot start a thread: {error}")))?;
-            commit()?;
+            commit().inspect_err(|_| _ = self.abandoned.fetch_add(1, Ordering::Relaxed))?;
             let _ = verdict.send(());
             self.check(table.join().unwrap_or_else(|bug| std::panic::resume_unwind(bug)))
         })
@@ -222,12 +226,18 @@ mod tests {
 
     #[test]
     fn a_write_whose_commit_fails_leaves_no_trace() {
-        for size in [10_u16, 30_000] {
+        for size in [10_u16, 10_000] {
             let folder = tempfile::tempdir().unwrap();
             let changes = |value| (0..size).map(|key| (key.to_be_bytes().to_vec(), Some(Bytes::from(value)))).collect();
             let store = DiskStore::open(folder.path(), 1 << 20, true).unwrap();
             store.write_after(&[&changes("kept")], &mut || Ok(())).unwrap();
-            assert!(store.write_after(&[&changes("lost")], &mut || Err(Fault::retry("fenced"))).is_err());
+            let (lost, tables) = (changes("lost"), folder.path().join("keyspaces/*/tables/*"));
+            let files = || glob::glob(tables.to_str().unwrap()).unwrap().count();
+            let before = files();
+            for _ in 0..2 * MOST_ABANDONED {
+                assert!(store.write_after(&[&lost], &mut || Err(Fault::retry("fenced"))).is_err());
+            }
+            assert_eq!(files() - before, if size > 10 { MOST_ABANDONED } else { 0 });
             let is_kept = |store: &DiskStore| {
                 let stored = store.page(&[], &[0xff], usize::MAX).unwrap();
                 stored.len() == usize::from(size) && stored.iter().all(|(_, value)| value == "kept")

@@ -27,9 +27,9 @@ pub struct Packer {
 }
 
 impl Packer {
-    pub fn new(Layout { partitions, codec, batch_bytes }: Layout) -> Self {
-        let mut packer = Self { codec, batch_bytes, open: Vec::new(), turn: fastrand::u16(..).into() };
-        packer.widen(partitions);
+    pub fn new(layout: Layout) -> Self {
+        let mut packer = Self { codec: layout.codec, batch_bytes: 0, open: Vec::new(), turn: fastrand::u16(..).into() };
+        packer.lay_out(layout);
         packer
     }
 
@@ -38,7 +38,8 @@ impl Packer {
     }
 
     /// A topic never loses partitions, though a broker that lags may say so.
-    pub(super) fn widen(&mut self, partitions: usize) {
+    pub(super) fn lay_out(&mut self, Layout { partitions, batch_bytes, .. }: Layout) {
+        self.batch_bytes = batch_bytes;
         self.open.resize_with(partitions.max(self.open.len()).max(1), || BatchBuilder::new(self.codec));
     }
 
@@ -89,5 +90,19 @@ impl Packer {
         self.open.fill_with(|| BatchBuilder::new(self.codec));
         self.turn += 1;
         batches
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_smaller_batch_size_holds_from_the_next_record_on() {
+        let layout = Layout { partitions: 1, codec: Codec::Lz4, batch_bytes: 100_000 };
+        let (mut packer, record) = (Packer::new(layout), Record { value: Some(&[0; 1000]), ..Record::default() });
+        packer.lay_out(Layout { batch_bytes: 2500, ..layout });
+        let closed = Vec::from_iter((0..5).filter_map(|_| Some(packer.push(None, record).unwrap()?.records)));
+        assert_eq!(closed, [2, 2]);
     }
 }

@@ -141,7 +141,7 @@ impl Producer {
             let packer = Packer::new(layout);
             (target.topic.to_owned(), Topic { lanes: Vec::new(), packer, counted, writer: String::new() })
         });
-        topic.packer.widen(partitions);
+        topic.packer.lay_out(layout);
         let new = topic.lanes.len()..topic.packer.layout().partitions;
         topic.lanes.extend(new.map(|number| (Partition::new(target.topic, number as i32), 0)));
         topic.counted = counted;
