@@ -12,10 +12,12 @@ const STYLE: &str = "text{font:13px system-ui,sans-serif;fill:#1f2933}.job{font-
     @media(prefers-color-scheme:dark){text{fill:#e4e7eb}.page{fill:#14181d}.peer{fill:#616e7c}.weir{fill:#3bc9db}}";
 
 pub fn write(races: &[(&str, Vec<Standing>)]) {
-    let greatest = races.iter().flat_map(|(_, standings)| standings).map(Standing::rate).fold(0.0, f64::max);
-    let (mut body, mut y) =
-        (r#"<text x="12" y="24">Million records a second on two cores; longer is better</text>"#.to_owned(), 24);
+    let (mut body, mut y) = (
+        r#"<text x="12" y="24">Million records a second on two cores; each job has its own scale</text>"#.to_owned(),
+        24,
+    );
     for (title, standings) in races {
+        let greatest = standings.iter().map(Standing::rate).fold(0.0, f64::max);
         y += ROW + 10;
         write!(body, "\n<text class=\"job\" x=\"12\" y=\"{y}\">{title}</text>").unwrap();
         for standing in
