@@ -124,7 +124,8 @@ impl<const BLOCKS: usize> Short<BLOCKS> {
     #[inline(always)]
     pub fn differences(&self, text: &[u8]) -> Option<u32> {
         let blocks = text.get(..Self::MOST)?.as_chunks().0;
-        let same = (0..BLOCKS).fold(0, |all, at| all | same(&blocks[at], &self.blocks[at]) << (at * LEN));
+        let second = if BLOCKS > 1 && self.mask >> LEN != 0 { same(&blocks[1], &self.blocks[1]) } else { 0 };
+        let same = same(&blocks[0], &self.blocks[0]) | second << LEN;
         Some(!same & self.mask)
     }
 }

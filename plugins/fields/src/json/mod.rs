@@ -243,8 +243,12 @@ mod tests {
         let (mut paths, mut valid, mut fitting) = (Paths::new(), 0, 0);
         let nodes = Vec::from_iter(named.iter().map(|path| paths.add(path)));
         let (row, mut scanner) = (&mut paths.new_row(), Scanner::new(paths));
-        scanner.scan(SAMPLE.as_bytes(), SAMPLE.len(), row).unwrap();
         for (at, byte) in (0..SAMPLE.len()).flat_map(|at| (0..0x80).map(move |byte| (at, byte))) {
+            // At first the shape expects the sample's widths, and soon it has seen them change.
+            if byte % 16 == 0 {
+                (scanner.shape, scanner.misfits) = (None, 0);
+                scanner.scan(SAMPLE.as_bytes(), SAMPLE.len(), row).unwrap();
+            }
             let (head, tail) = SAMPLE.as_bytes().split_at(at);
             for text in [[head, &[byte], tail], [head, &[byte], &tail[1..]], [head, &tail[1..], &[]], [head, &[], &[]]]
             {

@@ -4,7 +4,9 @@
 //! its fields at the same scalars, so one comparison checks all that lies between two of them.
 //!
 //! Each step waits for the one before. So a scalar's end is found by a single comparison, on a guess
-//! of its type, and the guess is checked meanwhile.
+//! of its type, and the guess is checked meanwhile. One of a fixed width, such as a time, needs none.
+
+use std::cell::Cell;
 
 use super::place;
 use super::token::{next, scalar};
@@ -28,11 +30,23 @@ enum Guess {
     NoScalar,
 }
 
+/// A scalar of the value that the shape is learnt from.
+#[derive(Clone, Copy)]
+struct Sample {
+    guess: Guess,
+    node: usize,
+    width: usize,
+}
+
+const NO_SCALAR: Sample = Sample { guess: Guess::NoScalar, node: 0, width: 0 };
+
 /// A scalar, and some of the shape's own text, which is never empty.
 struct Step {
     /// For each place, the byte that would be the first of `text`.
     ends: Block,
     class: Class,
+    /// How many bytes come before `text`, for as long as that has never changed, and if they fit in a block.
+    width: Cell<Option<u8>>,
     /// It starts with a plain string's closing quote.
     text: Text,
     guess: Guess,
@@ -49,7 +63,7 @@ impl Shape {
     /// `text` must be JSON. `fields` has the start and the node of each that it has. `None` if one
     /// of them is no scalar.
     pub fn of(text: &[u8], fields: Vec<(usize, usize)>) -> Option<Self> {
-        let (mut steps, mut last, mut from, mut at) = (Vec::new(), (Guess::NoScalar, 0), 0, 0);
+        let (mut steps, mut last, mut from, mut at) = (Vec::new(), NO_SCALAR, 0, 0);
         while at < text.len() && steps.len() < MOST_STEPS {
             let found = scalar(text, at);
             let is_name = |end| matches!(next(text, end), Some((b':', _)));
@@ -61,7 +75,8 @@ impl Shape {
                     _ => Guess::Other,
                 };
                 let node = fields.iter().find(|(start, _)| *start == at).map_or(0, |(_, node)| *node);
-                (last, from) = ((guess, node), end - usize::from(guess == Guess::PlainString));
+                from = end - usize::from(guess == Guess::PlainString);
+                last = Sample { guess, node, width: from - at };
             }
             at = found.map_or(at + 1, |(end, _)| end);
         }
@@ -95,12 +110,12 @@ impl Shape {
 
 impl Step {
     /// `None` for no text, as around a value that is a bare scalar.
-    fn all(scalar: (Guess, usize), text: &[u8]) -> Option<impl Iterator<Item = Self>> {
-        let scalars = [scalar].into_iter().chain(std::iter::repeat((Guess::NoScalar, 0)));
+    fn all(scalar: Sample, text: &[u8]) -> Option<impl Iterator<Item = Self>> {
+        let scalars = [scalar].into_iter().chain(std::iter::repeat(NO_SCALAR));
         (!text.is_empty()).then(|| scalars.zip(text.chunks(Text::MOST)).map(|(scalar, text)| Self::new(scalar, text)))
     }
 
-    fn new((guess, node): (Guess, usize), text: &[u8]) -> Self {
+    fn new(Sample { guess, node, width }: Sample, text: &[u8]) -> Self {
         let class = match guess {
             Guess::PlainString => Class::PLAIN_TEXT.after(Class::QUOTE),
             Guess::Digits => Class::DIGITS.after(Class::DIGITS_BUT_0),
@@ -109,22 +124,25 @@ impl Step {
         let mut ends = [text[0]; _];
         // No scalar is empty.
         ends[0] ^= u8::from(guess != Guess::NoScalar);
-        Self { ends, class, text: Text::new(text), guess, node }
+        let width = Cell::new((width <= block::LEN).then_some(width as u8));
+        Self { ends, class, width, text: Text::new(text), guess, node }
     }
 
     /// How many bytes come before the step's text, if they are as guessed.
     #[inline(always)]
     fn guess_len(&self, window: &[u8; WINDOW]) -> Option<usize> {
         let blocks = window.as_chunks().0;
-        let (ends, strangers) = (block::same(&blocks[0], &self.ends), self.class.strangers(&blocks[0]));
-        let len = if ends != 0 {
-            ends.trailing_zeros()
+        let (len, own) = if let Some(width) = self.width.get() {
+            (u32::from(width % 32), (1 << (width % 32)) - 1)
+        } else if let ends @ 1.. = block::same(&blocks[0], &self.ends) {
+            (ends.trailing_zeros(), !ends & (ends - 1))
         } else if self.guess == Guess::PlainString {
-            (Class::PLAIN_TEXT.strangers(&blocks[1]) << block::LEN).trailing_zeros()
+            ((Class::PLAIN_TEXT.strangers(&blocks[1]) << block::LEN).trailing_zeros(), u32::MAX)
         } else {
             return None;
-        } as usize;
-        (strangers & !ends & ends.wrapping_sub(1) == 0 && self.text.starts(&window[len..])?).then_some(len)
+        };
+        let flaws = self.class.strangers(&blocks[0]) & own | self.text.differences(&window[len as usize..])?;
+        (flaws == 0).then_some(len as usize)
     }
 
     /// Gives the step's end.
@@ -141,6 +159,8 @@ impl Step {
             (Guess::Digits | Guess::Other, Some(is_there)) => is_there,
             _ => rest.starts_with(own),
         };
+        let width = end - at - usize::from(self.guess == Guess::PlainString);
+        self.width.update(|known| known.filter(|&known| !is_there || usize::from(known) == width));
         is_there.then_some(end + own.len())
     }
 }
