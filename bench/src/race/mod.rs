@@ -118,9 +118,12 @@ fn judge(bench: &Bench, standings: &[Standing], goal: &Goal) {
         }
     }
     if let Some(rebuilt) = of(Engine::WeirRebuilt) {
+        // Each run is held against its neighbour, since the machine's speed drifts by more than the margin.
+        let ratios =
+            rebuilt.laps.iter().zip(&weir.laps).map(|(copy, own)| copy.million_a_second / own.million_a_second);
         bench.judge(
             "a user's copy of word-split over Weir's own",
-            rebuilt.rate() / weir.rate(),
+            median(ratios.collect()),
             "times",
             Target::AtLeast(0.9),
         );
