@@ -18,7 +18,7 @@ pub struct Template {
     pieces: Vec<Piece>,
     /// Its field, if it has nothing else.
     only: Option<usize>,
-    /// Never shortened, so that no record allocates.
+    /// Kept so that no record allocates. Its length is the room that `join` has.
     buffer: Vec<u8>,
 }
 

@@ -30,6 +30,14 @@ enum Guess {
     NoScalar,
 }
 
+impl Guess {
+    /// Of the quote at either end.
+    #[inline(always)]
+    fn quote_len(self) -> usize {
+        usize::from(self == Self::PlainString)
+    }
+}
+
 /// A scalar of the value that the shape is learnt from.
 #[derive(Clone, Copy)]
 struct Sample {
@@ -75,7 +83,7 @@ impl Shape {
                     _ => Guess::Other,
                 };
                 let node = fields.iter().find(|(start, _)| *start == at).map_or(0, |(_, node)| *node);
-                from = end - usize::from(guess == Guess::PlainString);
+                from = end - guess.quote_len();
                 last = Sample { guess, node, width: from - at };
             }
             at = found.map_or(at + 1, |(end, _)| end);
@@ -96,7 +104,7 @@ impl Shape {
             at = match padded.get(at..).and_then(<[u8]>::first_chunk).and_then(|window| step.guess_len(window)) {
                 Some(own) => {
                     if step.node != 0 {
-                        let start = at + usize::from(step.guess == Guess::PlainString);
+                        let start = at + step.guess.quote_len();
                         *row.get_mut(step.node)? = Place { start, end: at + own };
                     }
                     at + step.text.len() + own
@@ -153,13 +161,13 @@ impl Step {
         if self.node != 0 {
             *row.get_mut(self.node)? = place(text, (at..end, has_escapes));
         }
-        let own = &self.text.bytes()[usize::from(self.guess == Guess::PlainString)..];
+        let own = &self.text.bytes()[self.guess.quote_len()..];
         let rest = text.get(end..)?;
         let is_there = match (self.guess, self.text.starts(rest)) {
             (Guess::Digits | Guess::Other, Some(is_there)) => is_there,
             _ => rest.starts_with(own),
         };
-        let width = end - at - usize::from(self.guess == Guess::PlainString);
+        let width = end - at - self.guess.quote_len();
         self.width.update(|known| known.filter(|&known| !is_there || usize::from(known) == width));
         is_there.then_some(end + own.len())
     }
