@@ -96,14 +96,15 @@ impl Transform for Fields {
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
         let (text, len) = record.padded()?;
         let Work { parser, row, templates, conditions, unit } = &mut *self.0.borrow_mut();
-        if !parser.parse(text, len, row)? {
+        if !parser.parse_quickly(text, len, row) && !parser.parse_any(&text[..len], row)? {
             return Ok(());
         }
         let (parsed, [key, value, timestamp]) = (Parsed { text, row, parser }, templates);
-        for condition in conditions {
-            if !condition.holds(parsed) {
-                return Ok(());
-            }
+        // Most records fail the first, and so pay for no loop.
+        if let [first, others @ ..] = &mut conditions[..]
+            && !(first.holds(parsed) && others.iter_mut().all(|condition| condition.holds(parsed)))
+        {
+            return Ok(());
         }
         let key = if let Some(key) = key { Some(key.render(parsed)?) } else { None };
         let value = if let Some(value) = value { Some(value.render(parsed)?) } else { None };

@@ -35,12 +35,21 @@ impl Parser {
         }
     }
 
-    /// The value is the first `len` bytes. False if it is to be passed over.
+    /// The value is the first `len` bytes. False leaves it to [`Self::parse_any`].
     #[inline(always)]
-    pub fn parse(&mut self, padded: &[u8], len: usize, row: &mut Row) -> Result<bool> {
+    pub fn parse_quickly(&mut self, padded: &[u8], len: usize, row: &mut Row) -> bool {
         match self {
-            Self::Split(splitter) => splitter.split(padded, len, row),
-            Self::Json(scanner) => scanner.scan(padded, len, row).map(|()| true),
+            Self::Split(splitter) => splitter.split_quickly(padded, len, row),
+            Self::Json(scanner) => scanner.scan_quickly(padded, len, row),
+        }
+    }
+
+    /// False if the value is to be passed over.
+    #[inline(never)]
+    pub fn parse_any(&mut self, text: &[u8], row: &mut Row) -> Result<bool> {
+        match self {
+            Self::Split(splitter) => splitter.split_any(text, row),
+            Self::Json(scanner) => scanner.scan_any(text, row).map(|()| true),
         }
     }
 }

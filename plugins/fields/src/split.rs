@@ -27,12 +27,12 @@ impl Splitter {
         vec![Place::EMPTY; 1 + self.needed + GROUP].into()
     }
 
-    /// False for a value that is no row.
+    /// False leaves the value to [`Self::split_any`].
     #[inline(always)]
-    pub fn split(&self, padded: &[u8], len: usize, row: &mut Row) -> Result<bool> {
-        match self.byte {
-            Some(ref byte) if split_blocks(padded, len, byte, self.needed, row).is_some() => Ok(true),
-            _ => self.split_any(&padded[..len], &mut row[1..=self.needed]),
+    pub fn split_quickly(&self, padded: &[u8], len: usize, row: &mut Row) -> bool {
+        match &self.byte {
+            Some(byte) => split_blocks(padded, len, byte, self.needed, row).is_some(),
+            None => false,
         }
     }
 
@@ -44,14 +44,14 @@ impl Splitter {
         }
     }
 
-    #[inline(never)]
-    fn split_any(&self, text: &[u8], places: &mut [Place]) -> Result<bool> {
+    /// False for a value that is no row.
+    pub fn split_any(&self, text: &[u8], row: &mut Row) -> Result<bool> {
         // A blank line is no row of a CSV file, but a line of bare tabs or spaces that separate is one.
         if self.csv && text.trim_ascii_start().is_empty() && self.find(text).is_none() {
             return Ok(false);
         }
         let mut start = 0;
-        for (number, place) in places.iter_mut().enumerate() {
+        for (number, place) in row[1..=self.needed].iter_mut().enumerate() {
             let end;
             if start > text.len() {
                 (*place, end) = (Place::MISSING, text.len());

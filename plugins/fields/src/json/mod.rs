@@ -80,20 +80,20 @@ impl Scanner {
         Self { found: vec![(0..0, false); paths.0.len()], paths, shape: None, has_fitted: false, misfits: 0 }
     }
 
-    /// The value is the first `len` bytes.
+    /// The value is the first `len` bytes. False leaves it to [`Self::scan_any`].
     #[inline(always)]
-    pub fn scan(&mut self, padded: &[u8], len: usize, row: &mut Row) -> Result<()> {
-        if !std::mem::replace(&mut self.has_fitted, true) {
+    pub fn scan_quickly(&mut self, padded: &[u8], len: usize, row: &mut Row) -> bool {
+        if !self.has_fitted {
+            self.has_fitted = true;
             row[1..].fill(Place::MISSING);
         }
-        if self.shape.as_ref().is_some_and(|shape| shape.fits(padded, len, row).is_some()) {
-            return Ok(());
+        match &self.shape {
+            Some(shape) => shape.fits(padded, len, row),
+            None => false,
         }
-        self.scan_any(&padded[..len], row)
     }
 
-    #[inline(never)]
-    fn scan_any(&mut self, text: &[u8], row: &mut Row) -> Result<()> {
+    pub fn scan_any(&mut self, text: &[u8], row: &mut Row) -> Result<()> {
         self.has_fitted = false;
         self.found.fill((0..0, false));
         let end = (Scan { paths: &self.paths, found: &mut self.found }).value(text, 0, Some(0), 0);
@@ -226,6 +226,12 @@ mod tests {
     use weir_sdk::serde_json;
 
     use super::*;
+
+    impl Scanner {
+        fn scan(&mut self, padded: &[u8], len: usize, row: &mut Row) -> Result<()> {
+            if self.scan_quickly(padded, len, row) { Ok(()) } else { self.scan_any(&padded[..len], row) }
+        }
+    }
 
     const PATHS: [&str; 6] = ["a", "a.b", "a.c", "list.1", "list.2.é", "n"];
     const SAMPLE: &str = r#" {"a":{"c":1},"list":[true,-0.5e+3 ,{"\u00e9":"a long \"text\"\n"},[]],"a":{"b":null,"":{}},"a name that is longer than two blocks":0,"m":10,"o":"a plain text of over a block","n":"x"}"#;

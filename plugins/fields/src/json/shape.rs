@@ -38,6 +38,31 @@ impl Guess {
     }
 }
 
+/// How many bytes come before a step's text, for as long as that has never changed, and if they fit
+/// in a block. Otherwise it says how far to look for the text.
+#[derive(Clone, Copy, PartialEq)]
+struct Width(u32);
+
+impl Width {
+    const IN_BLOCK: Self = Self(100);
+    /// For a string that has outgrown one block. A branch on each one's length could not be learnt.
+    const IN_TWO_BLOCKS: Self = Self(200);
+
+    fn first(guess: Guess, width: usize) -> Self {
+        if width <= block::LEN { Self(width as u32) } else { Self::IN_BLOCK.widen(guess, width) }
+    }
+
+    fn widen(self, guess: Guess, width: usize) -> Self {
+        if self == Self::IN_TWO_BLOCKS || (guess == Guess::PlainString && width > block::LEN) {
+            Self::IN_TWO_BLOCKS
+        } else if self.0 as usize == width {
+            self
+        } else {
+            Self::IN_BLOCK
+        }
+    }
+}
+
 /// A scalar of the value that the shape is learnt from.
 #[derive(Clone, Copy)]
 struct Sample {
@@ -53,8 +78,7 @@ struct Step {
     /// For each place, the byte that would be the first of `text`.
     ends: Block,
     class: Class,
-    /// How many bytes come before `text`, for as long as that has never changed, and if they fit in a block.
-    width: Cell<Option<u8>>,
+    width: Cell<Width>,
     /// It starts with a plain string's closing quote.
     text: Text,
     guess: Guess,
@@ -96,23 +120,34 @@ impl Shape {
     /// If the first `len` bytes are JSON of this shape, sets the places of its fields. Those of
     /// other nodes must be missing.
     #[inline(always)]
-    pub fn fits(&self, padded: &[u8], len: usize, row: &mut Row) -> Option<()> {
-        self.start.starts(padded)?.then_some(())?;
+    pub fn fits(&self, padded: &[u8], len: usize, row: &mut Row) -> bool {
+        if self.start.starts(padded) != Some(true) {
+            return false;
+        }
         // No step goes back, so one that has strayed into the padding cannot end at `len`.
         let mut at = self.start.len();
-        for step in &self.steps {
-            at = match padded.get(at..).and_then(<[u8]>::first_chunk).and_then(|window| step.guess_len(window)) {
-                Some(own) => {
-                    if step.node != 0 {
-                        let start = at + step.guess.quote_len();
-                        *row.get_mut(step.node)? = Place { start, end: at + own };
-                    }
-                    at + step.text.len() + own
+        // Written out, the first steps need no deadline check, and each has branches of its own to be learnt.
+        macro_rules! steps {
+            ($($index:literal)*) => {
+                'guesses: {
+                    $(
+                        let Some(step) = self.steps.get($index) else { return at == len };
+                        let Some(end) = step.pass_guess(padded, at, row) else { break 'guesses $index };
+                        at = end;
+                    )*
+                    [$($index),*].len()
                 }
-                None => step.pass_any(padded, at, row)?,
             };
         }
-        (at == len).then_some(())
+        let passed = steps!(0 1 2 3 4 5 6 7 8 9 10 11);
+        self.end_from(passed, padded, at, row) == len
+    }
+
+    /// Takes the steps after those that have been `passed`. Gives no place at all if one fails.
+    #[inline(never)]
+    fn end_from(&self, passed: usize, padded: &[u8], at: usize, row: &mut Row) -> usize {
+        let pass = |at, step: &Step| step.pass_guess(padded, at, row).or_else(|| step.pass_any(padded, at, row));
+        self.steps[passed..].iter().try_fold(at, pass).unwrap_or(usize::MAX)
     }
 }
 
@@ -132,25 +167,33 @@ impl Step {
         let mut ends = [text[0]; _];
         // No scalar is empty.
         ends[0] ^= u8::from(guess != Guess::NoScalar);
-        let width = Cell::new((width <= block::LEN).then_some(width as u8));
+        let width = Cell::new(Width::first(guess, width));
         Self { ends, class, width, text: Text::new(text), guess, node }
     }
 
-    /// How many bytes come before the step's text, if they are as guessed.
+    /// Gives the step's end, if its scalar is as guessed.
     #[inline(always)]
-    fn guess_len(&self, window: &[u8; WINDOW]) -> Option<usize> {
+    fn pass_guess(&self, padded: &[u8], at: usize, row: &mut Row) -> Option<usize> {
+        let window: &[u8; WINDOW] = padded.get(at..)?.first_chunk()?;
         let blocks = window.as_chunks().0;
-        let (len, own) = if let Some(width) = self.width.get() {
-            (u32::from(width % 32), (1 << (width % 32)) - 1)
-        } else if let ends @ 1.. = block::same(&blocks[0], &self.ends) {
-            (ends.trailing_zeros(), !ends & (ends - 1))
-        } else if self.guess == Guess::PlainString {
-            ((Class::PLAIN_TEXT.strangers(&blocks[1]) << block::LEN).trailing_zeros(), u32::MAX)
+        let (strangers, width) = (self.class.strangers(&blocks[0]), self.width.get());
+        // A `match` would be a jump through a table, which is slower.
+        let (len, flaws) = if width.0 <= block::LEN as u32 {
+            (width.0, strangers & ((1 << width.0) - 1))
+        } else if width.0 <= Width::IN_BLOCK.0 {
+            let ends = block::same(&blocks[0], &self.ends) | 1 << block::LEN;
+            (ends.trailing_zeros(), strangers & !ends & (ends - 1))
         } else {
-            return None;
+            ((strangers | Class::PLAIN_TEXT.strangers(&blocks[1]) << block::LEN).trailing_zeros(), 0)
         };
-        let flaws = self.class.strangers(&blocks[0]) & own | self.text.differences(&window[len as usize..])?;
-        (flaws == 0).then_some(len as usize)
+        if flaws | self.text.differences(&window[len as usize..])? != 0 {
+            return None;
+        }
+        let end = at + len as usize;
+        if self.node != 0 {
+            *row.get_mut(self.node)? = Place { start: at + self.guess.quote_len(), end };
+        }
+        Some(end + self.text.len())
     }
 
     /// Gives the step's end.
@@ -168,7 +211,7 @@ impl Step {
             _ => rest.starts_with(own),
         };
         let width = end - at - self.guess.quote_len();
-        self.width.update(|known| known.filter(|&known| !is_there || usize::from(known) == width));
+        self.width.update(|known| if is_there { known.widen(self.guess, width) } else { known });
         is_there.then_some(end + own.len())
     }
 }
