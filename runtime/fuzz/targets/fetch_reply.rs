@@ -17,8 +17,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Aborted>, Vec<Described<'_>>, &[u8]
     let old = || Reply::new(raw, false);
     drop((old().versions(), old().authentication(), old().metadata(), old().produced(), old().coordinator()));
     drop((old().codes(), Reply::new(raw, true).codes()));
-    for of in Reply::new(raw, true).fetched().map(|(_, _, partitions)| partitions).unwrap_or_default() {
-        check(Batches::new(of.answer.records, of.answer.aborted), from.into());
+    for of in Reply::fetched(&raw.to_vec().into()).map(|(_, _, partitions)| partitions).unwrap_or_default() {
+        check(of.answer.records, of.answer.aborted, from.into());
     }
 
     let mut bytes = Vec::new();
@@ -31,12 +31,13 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Aborted>, Vec<Described<'_>>, &[u8]
     }
     bytes.extend(raw);
     let aborted = aborted.into_iter().map(|(first, producer)| (first.into(), producer.into())).collect();
-    check(Batches::new(bytes, aborted), from.into());
+    check(bytes.into(), aborted, from.into());
 });
 
 /// Offsets must rise, so that no record is given twice.
-fn check(mut batches: Batches, mut from: i64) {
-    batches.end();
+fn check(bytes: bytes::Bytes, aborted: Vec<(i64, i64)>, mut from: i64) {
+    Batches::end(&bytes);
+    let mut batches = Batches::new(bytes, aborted);
     while let Ok(Some(run)) = batches.next_run(&Partition::new("topic", 0), from, 1 << 20) {
         for chunk in &run.chunks {
             weir_fuzz::check_chunk(chunk);

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use kafka_protocol::messages::*;
 use kafka_protocol::protocol::{Encodable, HeaderVersion, StrBytes};
 use openssl::ssl::SslStream;
@@ -69,10 +70,11 @@ impl Socket {
         }
     }
 
-    /// The buffer grows only as bytes arrive.
+    /// Beyond [`KEPT_BUFFER`], the buffer grows only as bytes arrive.
     fn read(&mut self, len: usize, buffer: &mut Vec<u8>) -> io::Result<()> {
         buffer.clear();
         buffer.shrink_to(KEPT_BUFFER);
+        buffer.reserve_exact(len.min(KEPT_BUFFER));
         let read = match self {
             Self::Plain(socket) => socket.take(len as u64).read_to_end(buffer),
             Self::Tls(socket) => socket.take(len as u64).read_to_end(buffer),
@@ -213,5 +215,12 @@ impl Connection {
     pub fn call<R: Request>(&mut self, request: &R) -> Result<Reply<'_>, Trouble> {
         self.send(request)?;
         self.receive::<R>()
+    }
+
+    /// Gives the reply's body to keep, with no copy made.
+    pub fn call_and_keep<R: Request>(&mut self, request: &R) -> Result<Bytes, Trouble> {
+        let body = self.call(request)?.unread();
+        let reply = Bytes::from(std::mem::take(&mut self.buffer));
+        Ok(reply.slice(reply.len() - body..))
     }
 }

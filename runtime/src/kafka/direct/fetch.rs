@@ -1,6 +1,6 @@
 //! One thread for each broker, which gathers the streams' orders into Fetch requests.
 //!
-//! The threads only wait and copy. Checksums, inflating and decoding are left to the worker that
+//! The threads only wait and receive. Checksums, inflating and decoding are left to the worker that
 //! reads the stream, so that the records are in its core's cache when its steps run.
 
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use parking_lot::Mutex;
 
 use super::brokers::{Brokers, Line};
-use super::reply::{Broker, Fetched};
+use super::reply::{Broker, Fetched, Reply};
 use super::settings::{Settings, Side};
 use super::{Trouble, text};
 use crate::batch::Partition;
@@ -59,10 +59,14 @@ impl Fetcher {
         Ok(Self { settings, shared: Arc::new(Mutex::new(Shared { brokers, threads: BTreeMap::new(), max_wait })) })
     }
 
+    /// One stream's share. Each holds a clone.
+    pub(super) fn share_of(&self, bytes: usize) -> usize {
+        bytes / Arc::strong_count(&self.shared)
+    }
+
     /// Hands an order to the partition's leader, as known at most `max_age` ago.
     pub(super) fn place(&self, order: Order, max_age: Duration) -> Result<(), Trouble> {
-        // Each stream holds a clone.
-        let share = (SHARED_BYTES / Arc::strong_count(&self.shared)).clamp(PARTITION_BYTES.0, PARTITION_BYTES.1);
+        let share = self.share_of(SHARED_BYTES).clamp(PARTITION_BYTES.0, PARTITION_BYTES.1);
         let shared = &mut *self.shared.lock();
         let (broker, epoch) = shared.brokers.leader(&order.partition.topic, order.partition.number, max_age)?;
         if shared.threads.get(&broker.id).is_none_or(|(known, _)| *known != broker) {
@@ -91,14 +95,7 @@ fn serve(mut line: Line, settings: &Settings, max_wait: Duration, incoming: &Rec
             orders.push(order);
             continue;
         }
-        let answer = line.ask(settings, &request(&orders, settings, max_wait), |reply| {
-            let (throttle, code, partitions) = reply.fetched()?;
-            let deliveries = partitions
-                .into_iter()
-                .map(|of| (Partition::new(of.topic, of.partition), Trouble::check(of.code).map(|()| of.answer)));
-            Ok(Trouble::check(code).map(|()| (Duration::from_millis(throttle), BTreeMap::from_iter(deliveries))))
-        });
-        let mut answer = answer.flatten();
+        let mut answer = fetch(&mut line, settings, &request(&orders, settings, max_wait));
         orders.retain(|(order, ..)| {
             let delivery = match &mut answer {
                 Ok((_, deliveries)) => deliveries.remove(&order.partition),
@@ -118,6 +115,23 @@ fn serve(mut line: Line, settings: &Settings, max_wait: Duration, incoming: &Rec
         });
         std::thread::sleep(answer.map_or(Duration::ZERO, |(throttle, _)| throttle.min(LONGEST_THROTTLE)));
     }
+}
+
+/// How long the broker wants to be left alone, and what it has for each partition.
+fn fetch(
+    line: &mut Line,
+    settings: &Settings,
+    request: &FetchRequest,
+) -> Result<(Duration, BTreeMap<Partition, Delivery>), Trouble> {
+    line.open(settings)?;
+    line.with(|connection| {
+        let body = connection.call_and_keep(request)?;
+        let (throttle, code, partitions) = Reply::fetched(&body)?;
+        let deliveries = partitions
+            .into_iter()
+            .map(|of| (Partition::new(of.topic, of.partition), Trouble::check(of.code).map(|()| of.answer)));
+        Ok(Trouble::check(code).map(|()| (Duration::from_millis(throttle), deliveries.collect())))
+    })?
 }
 
 fn request(orders: &[Placed], settings: &Settings, max_wait: Duration) -> FetchRequest {

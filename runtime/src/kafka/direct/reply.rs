@@ -4,6 +4,8 @@
 
 use std::ops::RangeInclusive;
 
+use bytes::Bytes;
+
 #[derive(Debug)]
 pub struct Garbled;
 
@@ -44,7 +46,7 @@ pub struct Fetched {
     pub last_stable: i64,
     /// The first offset and the producer of each aborted transaction among the records.
     pub aborted: Vec<(i64, i64)>,
-    pub records: Vec<u8>,
+    pub records: Bytes,
     /// The epoch and offset at which the broker's log parts from the one that was read so far.
     pub divergence: Option<(i32, i64)>,
 }
@@ -137,6 +139,10 @@ impl<'a> Reply<'a> {
         if self.i32()? == correlation { self.tags().map(drop) } else { Err(Garbled) }
     }
 
+    pub fn unread(&self) -> usize {
+        self.rest.len()
+    }
+
     /// The error code of a reply that starts with its throttle time and that code.
     pub fn code(&mut self) -> Result<i16> {
         self.i32().and_then(|_| self.i16())
@@ -205,15 +211,19 @@ impl<'a> Reply<'a> {
     }
 
     /// The throttle time in milliseconds, the error code of the whole request, and the partitions.
-    pub fn fetched(mut self) -> Result<(u64, i16, Vec<Of<'a, Fetched>>)> {
-        let (throttle, code, _session) = (self.i32()?, self.i16()?, self.i32()?);
-        let partitions = self.by_partition(|reply| {
+    pub fn fetched(body: &'a Bytes) -> Result<(u64, i16, Vec<Of<'a, Fetched>>)> {
+        // A slice keeps the whole reply in memory, so only a large one is left in place.
+        let keep =
+            |own: &[u8]| if own.len() > body.len() / 5 { body.slice_ref(own) } else { Bytes::copy_from_slice(own) };
+        let mut reply = Self::new(body, true);
+        let (throttle, code, _session) = (reply.i32()?, reply.i16()?, reply.i32()?);
+        let partitions = reply.by_partition(|reply| {
             let (_high_watermark, last_stable, _start) = (reply.i64()?, reply.i64()?, reply.i64()?);
             let aborted = reply.list(|reply| {
                 let (producer, first) = (reply.i64()?, reply.i64()?);
                 reply.tags().map(|_| (first, producer))
             })?;
-            let (_preferred_replica, records) = (reply.i32()?, reply.bytes()?.to_vec());
+            let (_preferred_replica, records) = (reply.i32()?, keep(reply.bytes()?));
             let divergence = reply.tags()?.map(|mut field| Ok((field.i32()?, field.i64()?))).transpose()?;
             Ok(Fetched { last_stable, aborted, records, divergence: divergence.filter(|&(_, offset)| offset >= 0) })
         })?;

@@ -1,4 +1,4 @@
-//! Reads one partition's committed records, with the next reply on its way while this one is decoded.
+//! Reads one partition's committed records, with the next replies on their way while this one is decoded.
 //!
 //! It asks only for records that are known to exist, so an idle source sends no Fetch at all.
 
@@ -9,16 +9,24 @@ use std::time::{Duration, Instant};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::Trouble;
 use super::decode::{Batches, Unreadable};
 use super::fetch::{Delivery, Fetcher, Order};
+use super::{Trouble, reply};
 use crate::batch::{Chunk, Partition};
 use crate::fault::{Fault, Result};
 use crate::kafka::{Bookmark, Fetched, PATIENCE};
 
+/// What all of a fetcher's streams together may have waiting, and still order more. A broker that is
+/// busy answers in bursts, and this keeps the workers fed in between.
+const WAITING_BYTES: usize = 6 << 20;
 const BACKOFF: Duration = Duration::from_millis(50);
 /// Longer than any one attempt. A quiet partition has no delivery to show that its trouble has passed.
 const FORGET_AFTER: Duration = Duration::from_secs(30);
+
+/// `None` for trouble or a divergence, after which nothing is ordered until it has been dealt with.
+fn has_records(delivery: &Delivery) -> Option<&reply::Fetched> {
+    delivery.as_ref().ok().filter(|fetched| fetched.divergence.is_none())
+}
 
 pub struct Stream {
     fetcher: Fetcher,
@@ -34,6 +42,9 @@ pub struct Stream {
     last_stable: i64,
     address: Arc<Sender<Delivery>>,
     deliveries: Receiver<Delivery>,
+    /// Deliveries that wait their turn. Only the last can be trouble or a divergence.
+    arrived: VecDeque<Delivery>,
+    /// An order stands, or the last delivery has to be dealt with before the next order.
     has_ordered: bool,
     /// When the troubles since the last delivery began, and when the last came.
     troubled: Option<(Instant, Instant)>,
@@ -53,6 +64,7 @@ impl Stream {
             last_stable: 0,
             address: Arc::new(address),
             deliveries,
+            arrived: VecDeque::new(),
             has_ordered: false,
             troubled: None,
         }
@@ -64,6 +76,9 @@ impl Stream {
 
     /// `None` if the next records are in a format that only librdkafka reads.
     pub fn read(&mut self, end: i64, records: usize, mut wait: Duration) -> Result<Option<Fetched>> {
+        if self.receive(Duration::ZERO) {
+            self.order(end)?;
+        }
         while self.position.offset < end {
             if let Some(chunk) = self.take(end, records) {
                 return Ok(Some(Fetched::Chunk(chunk)));
@@ -109,12 +124,29 @@ impl Stream {
         Some(part)
     }
 
+    /// Queues a delivery, if one comes.
+    fn receive(&mut self, wait: Duration) -> bool {
+        let delivery =
+            if wait.is_zero() { self.deliveries.try_recv().ok() } else { self.deliveries.recv_timeout(wait).ok() };
+        let Some(delivery) = delivery else { return false };
+        if let Some(fetched) = has_records(&delivery) {
+            let end = Batches::end(&fetched.records).filter(|(offset, _)| *offset > self.fetched.offset);
+            self.fetched = end.map_or(self.fetched, |(offset, epoch)| Bookmark { offset, epoch });
+            (self.has_ordered, self.last_stable) = (false, fetched.last_stable);
+        }
+        self.arrived.push_back(delivery);
+        true
+    }
+
     /// Takes the next delivery. Gives what the reader must hear, if there is nothing to decode.
     fn refill(&mut self, end: i64, wait: Duration) -> Result<Option<Fetched>> {
         self.batches = Batches::default();
         self.order(end)?;
-        let Ok(delivery) = self.deliveries.recv_timeout(wait) else { return Ok(Some(Fetched::Waiting)) };
-        self.has_ordered = false;
+        if self.arrived.is_empty() {
+            self.receive(wait);
+        }
+        let Some(delivery) = self.arrived.pop_front() else { return Ok(Some(Fetched::Waiting)) };
+        self.has_ordered &= has_records(&delivery).is_some();
         let fetched = match delivery {
             Ok(fetched) => fetched,
             // The broker says the same of an epoch that it has never heard of.
@@ -125,7 +157,7 @@ impl Stream {
             Err(Trouble::Refused(Code::OffsetOutOfRange)) => return Ok(Some(Fetched::OutOfRange)),
             Err(trouble) => return self.bear(&trouble).map(|()| Some(Fetched::Waiting)),
         };
-        (self.troubled, self.last_stable) = (None, fetched.last_stable);
+        self.troubled = None;
         if let Some((epoch, offset)) = fetched.divergence {
             let from = self.position.offset;
             self.position = Bookmark { offset: offset.min(from), epoch };
@@ -133,15 +165,16 @@ impl Stream {
             return Ok(Some(if offset < from { Fetched::Truncated { from } } else { Fetched::Waiting }));
         }
         self.batches = Batches::new(fetched.records, fetched.aborted);
-        if let Some((offset, epoch)) = self.batches.end().filter(|(offset, _)| *offset > self.fetched.offset) {
-            self.fetched = Bookmark { offset, epoch };
-        }
         self.order(end).map(|()| None)
     }
 
     fn order(&mut self, end: i64) -> Result<()> {
         let is_backing_off = self.troubled.is_some_and(|(_, last)| last.elapsed() < BACKOFF);
         if self.has_ordered || is_backing_off || self.fetched.offset >= end.max(self.last_stable) {
+            return Ok(());
+        }
+        let waiting: usize = self.arrived.iter().flatten().map(|fetched| fetched.records.len()).sum();
+        if waiting > self.fetcher.share_of(WAITING_BYTES) {
             return Ok(());
         }
         let Bookmark { offset, epoch } = self.fetched;

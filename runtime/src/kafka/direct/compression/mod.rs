@@ -6,7 +6,10 @@ mod deflate;
 mod repetitive;
 
 use std::io::Read;
+use std::ops::Range;
+use std::sync::Arc;
 
+use bytes::Bytes;
 use lz4_flex::block::DecompressError;
 
 pub use self::deflate::Deflater;
@@ -55,7 +58,7 @@ pub struct Progress {
 #[derive(Default)]
 pub struct Inflater {
     /// Never shortened in use, so that no byte is zeroed twice.
-    buffer: Vec<u8>,
+    buffer: Arc<Vec<u8>>,
     len: usize,
     zstd: Option<zstd::zstd_safe::DCtx<'static>>,
 }
@@ -65,10 +68,26 @@ impl Inflater {
         &self.buffer[..self.len]
     }
 
+    /// Some of its bytes. They are lent, and not copied, if they are most of the buffer.
+    pub fn share(&self, range: Range<usize>) -> Bytes {
+        struct Lent(Arc<Vec<u8>>);
+        impl AsRef<[u8]> for Lent {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        if range.len() < self.buffer.capacity() / 2 {
+            return Bytes::copy_from_slice(&self.buffer[range]);
+        }
+        Bytes::from_owner(Lent(self.buffer.clone())).slice(range)
+    }
+
     pub fn clear(&mut self) {
         self.len = 0;
         if self.buffer.len() > KEPT_BUFFER {
             *self = Self::default();
+        } else if Arc::strong_count(&self.buffer) > 1 {
+            self.buffer = Arc::default();
         }
     }
 
@@ -98,8 +117,13 @@ impl Inflater {
     }
 
     fn room(&mut self, len: usize) -> &mut [u8] {
-        self.buffer.resize(self.buffer.len().max(self.len + len), 0);
-        &mut self.buffer[self.len..][..len]
+        let buffer = Arc::make_mut(&mut self.buffer);
+        // Doubling would swell a buffer of the usual size, which a chunk may keep.
+        if self.len + len <= 2 * repetitive::ROOM {
+            buffer.reserve_exact((self.len + len).saturating_sub(buffer.len()));
+        }
+        buffer.resize(buffer.len().max(self.len + len), 0);
+        &mut buffer[self.len..][..len]
     }
 
     pub fn copy(&mut self, bytes: &[u8]) {
@@ -166,7 +190,7 @@ impl Inflater {
                 self.len += len;
                 continue;
             }
-            let (before, room) = self.buffer.split_at_mut(self.len);
+            let (before, room) = Arc::make_mut(&mut self.buffer).split_at_mut(self.len);
             let inflated: Result<usize, DecompressError> = if is_linked {
                 lz4_flex::block::decompress_into_with_dict(block, &mut room[..largest], &before[start..])
             } else {
@@ -207,6 +231,21 @@ mod tests {
             assert!(inflater.bytes() == raw.repeat(2), "{codec:?}");
             assert_eq!(inflater.inflate_all(codec, &packed, raw.len() - 1), Err(Flaw::TooLarge), "{codec:?}");
         }
+    }
+
+    #[test]
+    fn bytes_that_are_lent_stay_as_they_are_and_a_buffer_that_is_back_is_used_again() {
+        let (mut inflater, mut fill) = (Inflater::default(), 0);
+        let mut next = || {
+            fill += 1;
+            inflater.clear();
+            inflater.copy(&[fill; 100]);
+            (inflater.share(10..100), inflater.bytes()[10..].as_ptr())
+        };
+        let ((first, place), (second, other)) = (next(), next());
+        assert!(first == [1; 90][..] && second == [2; 90][..] && first.as_ptr() == place);
+        drop(second);
+        assert_eq!(next().1, other);
     }
 
     #[test]

@@ -2,78 +2,42 @@
 //!
 //! A chunk's keys and values are spans of one buffer, which holds the records as Kafka frames them.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
-use super::{Batch, LOG_APPEND_TIME};
-use crate::batch::{CHUNK_BYTES, Chunk, Column, ColumnBuilder, Meta, Partition, Span, headers};
+use super::record::{Framed, record_end};
+use super::{Batch, Inflater, LOG_APPEND_TIME};
+use crate::batch::{CHUNK_BYTES, Chunk, Column, ColumnBuilder, Meta, Partition, Span};
 
-/// A record as it lies in a batch.
-pub struct Framed {
-    time_delta: i64,
-    offset_delta: i64,
-    pub key: Span,
-    value: Span,
+/// The most rows that are prepared at a time.
+const STRIDE: usize = 1024;
+
+/// What a batch's records count from.
+#[derive(Clone, Copy)]
+struct Frame {
+    first: i64,
+    next_offset: i64,
+    time: i64,
+    /// Empty if the broker has stamped the batch, and else full.
+    delta_mask: i64,
 }
 
-#[inline(always)]
-fn varint(bytes: &[u8], at: &mut usize) -> Option<i64> {
-    // Nearly all take one byte or two.
-    let signed = |zigzag: u64| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64);
-    let first = u64::from(*bytes.get(*at)?);
-    if first < 0x80 {
-        *at += 1;
-        return Some(signed(first));
+impl Frame {
+    fn of(batch: Batch<'_>) -> Self {
+        let (place, delta_mask) = if batch.attributes() & LOG_APPEND_TIME != 0 { (35, 0) } else { (27, -1) };
+        let time = i64::from_be_bytes(batch.field(place));
+        Self { first: batch.offset(), next_offset: batch.next_offset(), time, delta_mask }
     }
-    let second = u64::from(*bytes.get(*at + 1)?);
-    *at += 2;
-    if second < 0x80 {
-        return Some(signed(first & 0x7f | second << 7));
-    }
-    let (mut zigzag, mut shift) = (first & 0x7f | (second & 0x7f) << 7, 14);
-    loop {
-        let byte = *bytes.get(*at).filter(|_| shift < 64)?;
-        (*at, zigzag, shift) = (*at + 1, zigzag | u64::from(byte & 0x7f) << shift, shift + 7);
-        if byte < 0x80 {
-            return Some(signed(zigzag));
-        }
-    }
-}
 
-/// The cell may reach past `bytes`; reading on from `at` finds that out.
-#[inline(always)]
-fn cell(bytes: &[u8], at: &mut usize) -> Option<Span> {
-    match varint(bytes, at)? {
-        -1 => Some(Column::NULL),
-        len @ 0..0x4000_0000 => {
-            *at += len as usize;
-            Some(Column::span(*at - len as usize, len as usize))
-        }
-        _ => None,
-    }
-}
-
-/// Passes a record's length. `None` if `bytes` end before the record does.
-#[inline(always)]
-pub fn record_end(bytes: &[u8], at: &mut usize) -> Option<usize> {
-    usize::try_from(varint(bytes, at)?).ok()?.checked_add(*at).filter(|&end| end <= bytes.len())
-}
-
-impl Framed {
-    /// Reads from after the record's length to the end of `bytes`. Appends its headers to `packed`.
     #[inline(always)]
-    pub fn at(bytes: &[u8], start: usize, packed: &mut Vec<u8>) -> Option<Self> {
-        // The first byte is the attributes, which have no use.
-        let at = &mut (start + 1);
-        let (time_delta, offset_delta) = (varint(bytes, at)?, varint(bytes, at)?);
-        let (key, value) = (cell(bytes, at)?, cell(bytes, at)?);
-        for _ in 0..varint(bytes, at)? {
-            let mut next = || match cell(bytes, at)? {
-                Column::NULL => Some(None),
-                span => bytes.get(span as u32 as usize..*at).map(Some),
-            };
-            headers::push(packed, next()??, next()?);
-        }
-        (*at == bytes.len()).then_some(Self { time_delta, offset_delta, key, value })
+    fn offset(self, record: &Framed) -> Option<i64> {
+        Some(self.first.wrapping_add(record.offset_delta)).filter(|&offset| offset < self.next_offset)
+    }
+
+    #[inline(always)]
+    fn timestamp(self, record: &Framed) -> i64 {
+        self.time.wrapping_add(record.time_delta & self.delta_mask)
     }
 }
 
@@ -82,9 +46,9 @@ pub struct Columns<'a> {
     origin: &'a Partition,
     /// The least offset that the next record may have.
     pub from: i64,
-    pub chunks: Vec<Chunk>,
+    chunks: Vec<Chunk>,
     /// Where the open chunk's records lie in the inflated bytes. Spans count from its start.
-    open: std::ops::Range<usize>,
+    open: Range<usize>,
     keys: Vec<Span>,
     values: Vec<Span>,
     headers: ColumnBuilder,
@@ -122,63 +86,91 @@ impl<'a> Columns<'a> {
             if self.open.len() < full {
                 return Some(left);
             }
-            self.cut(inflated);
+            self.cut(|open| Bytes::copy_from_slice(&inflated[open]));
         }
     }
 
     /// Takes the records that start within `starts`, and gives the end of the last.
-    fn fill(
-        &mut self,
-        batch: Batch<'_>,
-        bytes: &[u8],
-        starts: std::ops::Range<usize>,
-        left: &mut usize,
-    ) -> Option<usize> {
-        use std::mem::take;
-        let is_stamped_by_broker = batch.attributes() & LOG_APPEND_TIME != 0;
-        let time = i64::from_be_bytes(batch.field(if is_stamped_by_broker { 35 } else { 27 }));
-        let (first, next_offset, mut packed) = (batch.offset(), batch.next_offset(), Vec::new());
-        let (mut done, mut count, mut from) = (starts.start, *left, self.from);
-        // As locals, their lengths stay in registers.
-        let (mut keys, mut values, mut offsets, mut timestamps) =
-            (take(&mut self.keys), take(&mut self.values), take(&mut self.offsets), take(&mut self.timestamps));
-        let first_len = record_end(bytes, &mut { done }).map_or(usize::MAX, |end| end - done);
-        let rows =
-            count.min((bytes.len().min(starts.end).saturating_sub(done) / first_len) * 5 / 4).min(CHUNK_BYTES / 7);
-        [&mut keys, &mut values].into_iter().for_each(|column| column.reserve(rows));
-        [&mut offsets, &mut timestamps].into_iter().for_each(|column| column.reserve(rows));
-        while count > 0 && done < starts.end {
+    fn fill(&mut self, batch: Batch<'_>, bytes: &[u8], starts: Range<usize>, left: &mut usize) -> Option<usize> {
+        let (frame, mut done, mut packed) = (Frame::of(batch), starts.start, Vec::new());
+        let mut stride = STRIDE;
+        while *left > 0 && done < starts.end {
             let mut at = done;
             let Some(end) = record_end(bytes, &mut at) else { break };
             let record = Framed::at(&bytes[..end], at, &mut packed)?;
-            let offset = Some(first.wrapping_add(record.offset_delta)).filter(|&offset| offset < next_offset)?;
-            if offset >= from {
-                if !packed.is_empty() || !self.headers.is_empty() {
-                    (self.headers.len()..keys.len()).for_each(|_| self.headers.push(Some(&[])));
-                    self.headers.push(Some(&packed));
+            let (offset, len) = (frame.offset(&record)?, end - done);
+            (done, *left) = (end, *left - 1);
+            if offset >= self.from {
+                self.push(&record, offset, frame.timestamp(&record), &packed);
+                if self.headers.is_empty() {
+                    let likely = bytes.len().min(starts.end).saturating_sub(done) / len * 5 / 4;
+                    let before = self.keys.len();
+                    let most = likely.min(*left).min(stride);
+                    done = self.add_usual(frame, bytes, done..starts.end, most);
+                    // Rows are zeroed before they are filled, so few are prepared after a short run.
+                    stride = 4 * (self.keys.len() - before).clamp(2, STRIDE / 4);
+                    *left -= self.keys.len() - before;
                 }
-                keys.push(record.key);
-                values.push(record.value);
-                offsets.push(offset);
-                timestamps.push(time.wrapping_add(if is_stamped_by_broker { 0 } else { record.time_delta }));
-                from = offset + 1;
             }
             packed.clear();
-            (done, count) = (end, count - 1);
         }
-        (self.keys, self.values, self.offsets, self.timestamps) = (keys, values, offsets, timestamps);
-        (self.from, *left) = (from, count);
         Some(done)
     }
 
-    pub fn cut(&mut self, inflated: &[u8]) {
+    fn push(&mut self, record: &Framed, offset: i64, timestamp: i64, headers: &[u8]) {
+        if !headers.is_empty() || !self.headers.is_empty() {
+            (self.headers.len()..self.keys.len()).for_each(|_| self.headers.push(Some(&[])));
+            self.headers.push(Some(headers));
+        }
+        self.keys.push(record.key);
+        self.values.push(record.value);
+        self.offsets.push(offset);
+        self.timestamps.push(timestamp);
+        self.from = offset + 1;
+    }
+
+    /// As `fill`, for as long as the records are usual, and for at most `most`.
+    #[inline(never)]
+    fn add_usual(&mut self, frame: Frame, bytes: &[u8], starts: Range<usize>, most: usize) -> usize {
+        let (first, mut done, mut from) = (self.keys.len(), starts.start, self.from);
+        if Framed::usual(bytes, done).is_none() {
+            return done;
+        }
+        self.resize(first + most);
+        let cells = self.keys[first..].iter_mut().zip(&mut self.values[first..]);
+        let mut rows = cells.zip(self.offsets[first..].iter_mut().zip(&mut self.timestamps[first..]));
+        while done < starts.end
+            && let Some((record, end)) = Framed::usual(bytes, done)
+            && let Some(own) = frame.offset(&record).filter(|&offset| offset >= from)
+            && let Some(((key, value), (offset, timestamp))) = rows.next()
+        {
+            (*key, *value, *offset, *timestamp) = (record.key, record.value, own, frame.timestamp(&record));
+            (done, from) = (end, own + 1);
+        }
+        let unused = rows.len();
+        self.resize(first + most - unused);
+        self.from = from;
+        done
+    }
+
+    fn resize(&mut self, rows: usize) {
+        [&mut self.keys, &mut self.values].into_iter().for_each(|column| column.resize(rows, 0));
+        [&mut self.offsets, &mut self.timestamps].into_iter().for_each(|column| column.resize(rows, 0));
+    }
+
+    pub fn finish(mut self, inflater: &Inflater) -> Vec<Chunk> {
+        self.cut(|open| inflater.share(open));
+        self.chunks
+    }
+
+    fn cut(&mut self, data: impl FnOnce(Range<usize>) -> Bytes) {
         use std::mem::take;
         let open = self.open.clone();
         self.open.start = open.end;
         if self.keys.is_empty() {
             return;
         }
-        let data = Bytes::copy_from_slice(&inflated[open]);
+        let data = data(open);
         let column = |spans: Vec<Span>| {
             let is_null = spans.iter().all(|&span| span == Column::NULL);
             Column::from_checked_parts(if is_null { Bytes::new() } else { data.clone() }, spans)

@@ -1,11 +1,15 @@
 //! Turns the record batches of a Fetch reply into columns, leaving out all that is not committed.
 
 mod columns;
+mod record;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
-use self::columns::{Columns, Framed, record_end};
+use bytes::Bytes;
+
+use self::columns::Columns;
+use self::record::{Framed, record_end};
 use super::compression::{Codec, Flaw, Inflater, Progress};
 use crate::batch::{CHUNK_BYTES, Chunk, Partition};
 
@@ -44,6 +48,11 @@ impl<'a> Batch<'a> {
             MAGIC if len >= HEADER_BYTES => Ok(bytes.get(..len).map(Self)),
             _ => Err(Unreadable::Damaged(Self(bytes).offset())),
         }
+    }
+
+    fn checked(self) -> Result<Self, Unreadable> {
+        let is_sound = crc32c::crc32c(&self.0[CHECKED_FROM..]).to_be_bytes() == self.field(17);
+        is_sound.then_some(self).ok_or(Unreadable::Checksum(self.offset()))
     }
 
     fn field<const N: usize>(self, at: usize) -> [u8; N] {
@@ -106,7 +115,7 @@ pub struct Run {
 /// One partition's share of a Fetch reply.
 #[derive(Default)]
 pub struct Batches {
-    bytes: Vec<u8>,
+    bytes: Bytes,
     at: usize,
     /// Of the batch at `at`, if only a part has been read.
     begun: Option<Begun>,
@@ -134,14 +143,14 @@ thread_local! {
 }
 
 impl Batches {
-    pub fn new(bytes: Vec<u8>, mut aborted: Vec<(i64, i64)>) -> Self {
+    pub fn new(bytes: Bytes, mut aborted: Vec<(i64, i64)>) -> Self {
         aborted.sort_unstable_by(|a, b| b.cmp(a));
         Self { bytes, transactions: Transactions { aborted, aborting: BTreeSet::new() }, ..Self::default() }
     }
 
-    /// The offset after the last whole batch, and that batch's epoch.
-    pub fn end(&self) -> Option<(i64, i32)> {
-        let (mut rest, mut end) = (&self.bytes[..], None);
+    /// The offset after the last whole batch of some bytes, and that batch's epoch.
+    pub fn end(mut rest: &[u8]) -> Option<(i64, i32)> {
+        let mut end = None;
         while let Ok(Some(batch)) = Batch::first_of(rest) {
             (rest, end) = (&rest[batch.0.len()..], Some((batch.next_offset(), batch.epoch())));
         }
@@ -160,7 +169,7 @@ impl Batches {
                     Err(unreadable) if end.is_none() => return Err(unreadable),
                     _ => break,
                 };
-                if self.begun.is_none() && self.transactions.admit(batch)? {
+                if self.begun.is_none() && self.transactions.admit(batch.checked()?) {
                     self.begun = Some(Begun { records_left: batch.count(), ..Begun::default() });
                 }
                 if let Some(begun) = &mut self.begun {
@@ -173,18 +182,14 @@ impl Batches {
                 (self.at, self.begun, end) =
                     (self.at + batch.0.len(), None, Some((batch.next_offset(), batch.epoch())));
             }
-            columns.cut(inflater.bytes());
-            Ok(end.map(|(next_offset, epoch)| Run { chunks: columns.chunks, next_offset, epoch }))
+            Ok(end.map(|(next_offset, epoch)| Run { chunks: columns.finish(inflater), next_offset, epoch }))
         })
     }
 }
 
 impl Transactions {
     /// Takes each batch in turn, and says whether it has committed records.
-    fn admit(&mut self, batch: Batch<'_>) -> Result<bool, Unreadable> {
-        if crc32c::crc32c(&batch.0[CHECKED_FROM..]).to_be_bytes() != batch.field(17) {
-            return Err(Unreadable::Checksum(batch.offset()));
-        }
+    fn admit(&mut self, batch: Batch<'_>) -> bool {
         while let Some((_, producer)) = self.aborted.pop_if(|(first, _)| *first < batch.next_offset()) {
             self.aborting.insert(producer);
         }
@@ -193,7 +198,7 @@ impl Transactions {
             self.aborting.remove(&batch.producer());
         }
         let is_aborted = batch.attributes() & TRANSACTIONAL != 0 && self.aborting.contains(&batch.producer());
-        Ok(!is_control && !is_aborted && batch.count() > 0)
+        !is_control && !is_aborted && batch.count() > 0
     }
 }
 

@@ -33,7 +33,7 @@ fn marker(offset: i64, producer: i64, commits: bool) -> Vec<u8> {
 
 /// The chunks, and the offset after them.
 fn read(bytes: Vec<u8>, aborted: &[(i64, i64)], from: i64) -> Result<(Vec<Chunk>, i64), Unreadable> {
-    let (mut batches, mut chunks, mut next) = (Batches::new(bytes, aborted.to_vec()), Vec::new(), from);
+    let (mut batches, mut chunks, mut next) = (Batches::new(bytes.into(), aborted.to_vec()), Vec::new(), from);
     while let Some(run) = batches.next_run(&Partition::new("t", 0), next, LIMIT)? {
         chunks.extend(run.chunks);
         next = next.max(run.next_offset);
@@ -86,12 +86,47 @@ fn a_large_batch_comes_a_block_at_a_time_where_its_codec_allows() {
     for (codec, from) in [Codec::None, Codec::Lz4].into_iter().flat_map(|codec| [0, 1, 5000].map(|from| (codec, from)))
     {
         let log = [stored(0, -1, codec, &records), one(8000, -1)].concat();
-        let first = Batches::new(log.clone(), Vec::new()).next_run(&Partition::new("t", 0), 0, LIMIT).unwrap().unwrap();
+        let first =
+            Batches::new(log.clone().into(), Vec::new()).next_run(&Partition::new("t", 0), 0, LIMIT).unwrap().unwrap();
         assert!(first.next_offset < 2000 && first.next_offset == offsets(&first.chunks).len() as i64, "{codec:?}");
         let (chunks, next) = read(log, &[], from).unwrap();
         let read = Vec::from_iter(chunks.iter().flat_map(Chunk::records));
         assert!(read[..read.len() - 1] == records[from as usize..] && next == 8001, "{codec:?} from {from}");
     }
+}
+
+#[test]
+fn usual_records_of_every_width_come_back_whole_among_others() {
+    let text = [b'x'; 20_000];
+    for seed in 0..20 {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let cell = |rng: &mut fastrand::Rng| {
+            let longest = if rng.u16(..1000) == 0 { text.len() } else { 80 };
+            (rng.u8(..20) > 0).then(|| &text[..rng.usize(..longest)])
+        };
+        let records = Vec::from_iter((0..if seed == 0 { 9000 } else { 500 }).map(|offset| {
+            let timestamp = rng.i64(..) >> rng.u32(41..64);
+            Record { key: cell(rng), value: cell(rng), timestamp, offset, ..Record::default() }
+        }));
+        let (chunks, _) = read(stored(0, -1, Codec::ALL[seed as usize % 5], &records), &[], 0).unwrap();
+        assert!(chunks.iter().flat_map(Chunk::records).eq(records), "seed {seed}");
+    }
+}
+
+#[test]
+fn the_quick_reading_of_a_record_agrees_with_the_careful_one_on_any_bytes() {
+    let record = Record { key: Some(b"key"), value: Some(&[0; 70]), ..Record::default() };
+    let (sound, mut taken) = (stored(0, -1, Codec::None, &[record; 2]).split_off(HEADER_BYTES), 0);
+    for (at, byte) in (0..sound.len() / 2).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+        let mut bytes = sound.clone();
+        bytes[at] = byte;
+        let Some(quick) = Framed::usual(&bytes, 0) else { continue };
+        let (mut start, mut headers) = (0, Vec::new());
+        let end = record_end(&bytes, &mut start).unwrap();
+        assert!(quick == (Framed::at(&bytes[..end], start, &mut headers).unwrap(), end) && headers.is_empty());
+        taken += 1;
+    }
+    assert!((10_000..20_000).contains(&taken), "{taken} were read quickly, so one side is untested");
 }
 
 #[test]
