@@ -1,4 +1,4 @@
-//! Output so plentiful that the workers pack it into Kafka's batches themselves.
+//! Backlogs so large that batches overlap, partitions change workers, and the workers pack the output.
 
 use std::collections::BTreeMap;
 
@@ -53,5 +53,33 @@ fn packed_output_is_whole_and_in_order_across_crashes_and_an_oversized_record() 
         }
         let unplaced = seen.iter().map(|&record| Record { partition: None, offset: 0, ..record.clone() });
         assert!(unplaced.eq(expected.iter().copied().cloned()), "the records of {key:?} differ");
+    }
+}
+
+#[test]
+fn a_lopsided_backlog_is_copied_once_and_in_order_while_batches_overlap() {
+    let job = Job::new(Spec { interval: "50ms", top: "workers: 2", ..COPY });
+    // Partitions are dealt in turn, so one worker gets both of these.
+    let record = |index: i32| Record {
+        partition: Some(index % 2 * 2),
+        key: Some(format!("key-{}", index % 2).into()),
+        value: Some(index.to_string().into()),
+        ..Record::default()
+    };
+    let input = Vec::from_iter((0..600_000).map(record));
+    job.kafka.produce(&job.input, input.clone());
+
+    for point in ["before-commit:2", "after-commit:2"] {
+        job.launch().env("WEIR_CRASH_AT", point).finish().expect_crash();
+    }
+    let finished = job.until_end().env("WEIR_LOG", "weir=debug").finish();
+    finished.expect_code(0).expect_log(&["dealt again", "planned ahead"]);
+
+    let output = job.kafka.read(&job.output);
+    let (expected, seen) = (by_key(&input), by_key(&output));
+    assert!(expected.keys().eq(seen.keys()));
+    for (expected, seen) in expected.values().zip(seen.values()) {
+        assert!(expected.iter().map(|record| &record.value).eq(seen.iter().map(|record| &record.value)));
+        assert!(seen.iter().map(|record| record.number_header("weir.batch.time")).is_sorted());
     }
 }

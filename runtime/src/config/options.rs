@@ -49,7 +49,7 @@ pub struct PipelineOptions {
 pub struct BatchOptions {
     /// Default 1s, least 10ms. Shorter gives lower latency and more commits.
     pub interval: Option<Millis>,
-    /// A batch that holds more than this in memory commits in parts. Half as much again may be
+    /// A batch that holds more than this in memory commits in parts. As much again may be
     /// read while a part commits. Default: 6MiB for each worker.
     pub part_size: Option<Size>,
 }

@@ -1,5 +1,7 @@
 //! A batch's course: planned at a tick, read in one or more parts, closed, and fired.
 
+use std::sync::atomic::Ordering;
+
 use super::cursor::Cursor;
 use super::fire::{Budget, fire_step};
 use super::flow::{Flow, Setting};
@@ -13,6 +15,11 @@ impl Tenure {
     /// Whether a batch has gone through since the grant, or there is no shard to run one.
     pub(super) fn is_healthy(&self) -> bool {
         self.shards.is_empty() || (self.first_batch != crate::batch::FOREVER && !self.draining)
+    }
+
+    /// The batch that the cursors are set for, if it is not closed.
+    pub(super) fn being_read(&self) -> Option<Batch> {
+        self.batch.or(self.planned)
     }
 
     pub(super) fn times(&self) -> Times {
@@ -62,24 +69,54 @@ impl Engine {
         shuffle::has_peers(&self.pipeline, &tenure.shards)
     }
 
+    fn is_batch_due(&self, tenure: &Tenure, now: Timestamp) -> bool {
+        !tenure.overdue && self.next_batch(tenure, now).is_some_and(|due| due <= now)
+    }
+
+    fn has_more_to_read(&self) -> bool {
+        self.inputs.iter().flat_map(|input| &input.cursors).any(Cursor::wants_reading)
+    }
+
+    /// Gives the next batch its time and the cursors their bounds. No shard's clock moves yet.
     fn plan(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<Batch> {
         let times = tenure.times();
         let (time, deadline) = tenure.pace.begin(times, self.pipeline.interval, now);
         // While paused, an instance only draws level with the others.
         let time = self.swap.pause(tenure).filter(|_| times.unclosed.is_none()).unwrap_or(time);
-        tenure.first_batch = tenure.first_batch.min(time);
-        tenure
-            .shards
-            .iter_mut()
-            .filter(|shard| !shard.is_open())
-            .for_each(|shard| shard.record.time = shard.record.time.max(time));
         self.discover(tenure)?;
         self.inputs.iter_mut().try_for_each(|input| input.plan(self.pipeline.interval, time, &mut tenure.shards))?;
-        if self.options.monitor.is_paused.load(std::sync::atomic::Ordering::Relaxed) {
+        if self.options.monitor.is_paused.load(Ordering::Relaxed) {
             self.inputs.iter_mut().flat_map(|input| &mut input.cursors).for_each(Cursor::skip);
         }
-        self.observe_plan(tenure, time);
         Ok(Batch { time, deadline, records: 0, parts: 0 })
+    }
+
+    /// After a batch that ran out of time: plans the next, so that it is read while this one commits.
+    /// A swap that is waiting comes first, since it needs a moment at which nothing has been read.
+    pub(super) fn plan_ahead(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
+        let is_closed = tenure.batch.is_none() && tenure.times().unclosed.is_none();
+        let may_swap = self.swap.is_waiting() || self.options.commands_waiting.load(Ordering::Relaxed) > 0;
+        if is_closed && self.has_more_to_read() && !may_swap && self.is_batch_due(tenure, now) {
+            // Planning drops the cursor of a partition that has gone.
+            self.inputs.iter_mut().try_for_each(|input| input.save(&mut tenure.shards))?;
+            tenure.planned = Some(self.plan(tenure, now)?);
+            tracing::debug!("the next batch is planned ahead");
+        }
+        Ok(())
+    }
+
+    /// The batch to read now: the one in hand, the one that is planned, or a new one if it is due.
+    fn take_batch(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<Option<Batch>> {
+        let batch = match tenure.planned.take() {
+            Some(planned) => planned,
+            None if tenure.batch.is_none() && self.is_batch_due(tenure, now) => self.plan(tenure, now)?,
+            None => return Ok(tenure.batch.take_if(|_| !tenure.overdue)),
+        };
+        tenure.first_batch = tenure.first_batch.min(batch.time);
+        let joining = tenure.shards.iter_mut().filter(|shard| shard.takes_part(batch.time));
+        joining.for_each(|shard| shard.record.time = batch.time);
+        self.observe_plan(tenure, batch.time);
+        Ok(Some(batch))
     }
 
     pub(super) fn receive(&mut self, tenure: &mut Tenure) -> Result<()> {
@@ -95,13 +132,7 @@ impl Engine {
     /// Reads one part of the batch, opening one if it is due, and closes it if that was the last.
     pub(super) fn read(&mut self, tenure: &mut Tenure, clock: &dyn Clock) -> Result<()> {
         let now = clock.now();
-        let mut batch = match tenure.batch.take_if(|_| !tenure.overdue) {
-            Some(batch) => batch,
-            None if !tenure.overdue && self.next_batch(tenure, now).is_some_and(|due| due <= now) => {
-                self.plan(tenure, now)?
-            }
-            None => return Ok(()),
-        };
+        let Some(mut batch) = self.take_batch(tenure, now)? else { return Ok(()) };
         let (pipeline, stage) = (self.pipeline.clone(), self.stage(tenure, now));
         let mut harvest = tenure.ahead.take().transpose()?.unwrap_or_default();
         if let Some(room @ 1..) = pipeline.part_bytes.checked_sub(harvest.bytes) {
@@ -110,8 +141,8 @@ impl Engine {
         (batch.records, batch.parts) = (batch.records + harvest.records_read(), batch.parts + 1);
         tenure.harvest.add(harvest);
 
-        let has_more = self.inputs.iter().flat_map(|input| &input.cursors).any(|cursor| cursor.wants_reading());
-        if has_more && pipeline.commits_in_parts() && clock.now() < batch.deadline && !self.is_stopping() {
+        if self.has_more_to_read() && pipeline.commits_in_parts() && clock.now() < batch.deadline && !self.is_stopping()
+        {
             tenure.batch = Some(batch);
         } else {
             let mut flow = Flow::new(stage.setting());
@@ -124,6 +155,7 @@ impl Engine {
                 .for_each(|shard| shard.record.closed = batch.time);
             // Even an empty batch leaves a trace once it is published, and must not be run again.
             tenure.dirty |= pipeline.sinks.iter().any(|sink| sink.config.traits().publishes);
+            self.observe_close(tenure);
             tracing::debug!(time = batch.time, records = batch.records, "batch closed");
         }
         Ok(())

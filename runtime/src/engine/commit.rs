@@ -164,7 +164,7 @@ impl Engine {
         };
         commit.crash_point("before-commit");
         // An overdue firing would take the cursors' watermarks for those of records that it has.
-        match tenure.batch.filter(|_| !tenure.overdue && tenure.ahead.is_none()) {
+        match tenure.being_read().filter(|_| !tenure.overdue && tenure.ahead.is_none()) {
             Some(batch) => {
                 let (stage, committed) = (self.stage(tenure, clock.now()), || self.ledger.commit(&commit));
                 let (outcome, ahead) = stage.read_during(&mut self.inputs, batch, clock, committed);

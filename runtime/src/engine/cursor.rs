@@ -1,14 +1,13 @@
-//! Reading partitions: each one's place and allowance, and a worker's turn-taking among them.
+//! Reading one partition: its place, and what the batch allows it.
 
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::flow::{Flow, Harvest, Setting, Spot};
+use super::flow::{Flow, Spot};
 use super::graph::Node;
 use crate::batch::{Partition, Timestamp, codec};
 use crate::fault::Result;
-use crate::kafka::Layout;
 use crate::source::{Position, Read, Reader};
 use crate::state::{Scope, ShardId, Space};
 use crate::step::Marks;
@@ -129,7 +128,8 @@ impl Cursor {
         self.status == Status::Closed || (self.status == Status::AtEnd && !self.reader.closes())
     }
 
-    fn read(&mut self, source: usize, time: Timestamp, wait: Duration, flow: &mut Flow<'_>) -> Result<bool> {
+    /// False if it is waiting for records.
+    pub fn read(&mut self, source: usize, time: Timestamp, wait: Duration, flow: &mut Flow<'_>) -> Result<bool> {
         let began = Instant::now();
         let read = self.reader.read(self.end, usize::try_from(self.allowance).unwrap_or(usize::MAX), wait)?;
         flow.harvest.sources[source].busy += began.elapsed();
@@ -172,45 +172,5 @@ impl Cursor {
 
     pub fn note_position(&mut self) {
         self.record.position = self.reader.position();
-    }
-}
-
-/// The bounds of one worker's reading for one commit.
-#[derive(Clone, Copy)]
-pub struct Turn<'a> {
-    pub setting: Setting<'a>,
-    pub time: Timestamp,
-    pub bytes: usize,
-    /// By sink.
-    pub layouts: &'a [Option<Layout>],
-    pub is_over: &'a (dyn Fn() -> bool + Sync),
-}
-
-impl Turn<'_> {
-    /// Reads the partitions a chunk at a time, in turn. Each has its source's index.
-    pub fn read(self, mut cursors: Vec<(usize, &mut Cursor)>) -> Result<Harvest> {
-        const PATIENCE: Duration = Duration::from_millis(1);
-        let mut flow = Flow::new(self.setting);
-        flow.outputs.pack(self.layouts, self.bytes);
-        let mut wait = Duration::ZERO;
-        // Every partition gets one try, so that even an interval too short for anything moves on.
-        while !cursors.is_empty() {
-            let mut moved = false;
-            for (source, cursor) in &mut cursors {
-                if flow.bytes() < self.bytes {
-                    moved |= cursor.read(*source, self.time, std::mem::take(&mut wait), &mut flow)?;
-                }
-            }
-            wait = if moved { Duration::ZERO } else { PATIENCE };
-            let is_over = flow.bytes() >= self.bytes || (self.is_over)();
-            cursors.retain_mut(|(_, cursor)| {
-                let goes_on = cursor.wants_reading() && !is_over;
-                if !goes_on {
-                    cursor.note_position();
-                }
-                goes_on
-            });
-        }
-        flow.finish()
     }
 }

@@ -145,8 +145,7 @@ impl Input {
         };
         let quota = self.node.config.traits().max_rate.map(|rate| rate * interval as f64 / 1000.0);
         for (cursor, end) in self.cursors.iter_mut().zip(ends) {
-            let takes_part =
-                shard::find(shards, cursor.shard).is_some_and(|shard| shard.is_open() && shard.record.time == time);
+            let takes_part = shard::find(shards, cursor.shard).is_some_and(|shard| shard.takes_part(time));
             match end.filter(|_| takes_part) {
                 Some(end) => cursor.plan(time, end, quota),
                 None => cursor.skip(),

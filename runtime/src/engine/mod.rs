@@ -23,10 +23,11 @@ mod shard;
 mod shuffle;
 mod swap;
 mod tallies;
+mod turn;
 mod workbench;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use self::flow::Harvest;
 use self::graph::Pipeline;
@@ -63,6 +64,8 @@ pub struct Options {
     pub trust_timestamps: bool,
     /// Once set, the engine closes the batch in hand, commits, and reports that it has finished.
     pub stop: Arc<AtomicBool>,
+    /// How many commands wait for the step to end. Any may bring a new version.
+    pub commands_waiting: Arc<AtomicUsize>,
     pub monitor: Arc<Monitor>,
 }
 
@@ -82,6 +85,8 @@ struct Tenure {
     shuffle: Shuffle,
     pace: Pace,
     batch: Option<Batch>,
+    /// Follows the batch that has just closed. The cursors are set for it, but no shard has opened it.
+    planned: Option<Batch>,
     /// Outlasts `batch`, until its output has been delivered.
     course: Option<Course>,
     /// What the next commit will hold.
@@ -171,6 +176,7 @@ impl Engine {
             self.receive(&mut tenure)?;
             self.read(&mut tenure, clock)?;
             self.fire(&mut tenure, clock.now())?;
+            self.plan_ahead(&mut tenure, clock.now())?;
         }
         self.commit(&mut tenure, clock)?;
         if !tenure.refitting {
@@ -259,6 +265,7 @@ impl Engine {
             shuffle: Shuffle::default(),
             pace: Pace::default(),
             batch: None,
+            planned: None,
             course: None,
             harvest: Harvest::default(),
             ahead: None,
@@ -291,7 +298,7 @@ impl Engine {
         let is_busy = tenure.refitting
             || tenure.draining
             || tenure.overdue
-            || tenure.batch.is_some()
+            || tenure.being_read().is_some()
             || !tenure.harvest.outputs.is_empty();
         let is_over = !is_busy && (self.is_stopping() || self.has_reached_end(tenure)?);
         // What the sinks have taken is noted in one more commit, so that no restart sends it again.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use super::cursor::Cursor;
 use super::flow::Activity;
 use super::graph::{Edge, Node, Pipeline};
 use super::output::Output;
@@ -24,6 +25,8 @@ pub struct Course {
     batch: status::Batch,
     /// Where each source's partitions stood at the start.
     from: Vec<BTreeMap<Partition, i64>>,
+    /// The sources whose rate held them back.
+    throttled: Vec<usize>,
 }
 
 /// The counters as they were at the last sample, from which rates are worked out.
@@ -141,8 +144,16 @@ impl Engine {
 
     pub(super) fn observe_plan(&self, tenure: &mut Tenure, time: Timestamp) {
         let from = self.inputs.iter().map(|input| input.offsets().collect()).collect();
-        tenure.course =
-            Some(Course { began: Instant::now(), batch: status::Batch { time, ..status::Batch::default() }, from });
+        let batch = status::Batch { time, ..status::Batch::default() };
+        tenure.course = Some(Course { began: Instant::now(), batch, from, throttled: Vec::new() });
+    }
+
+    /// By the time that the batch has committed, the cursors may be set for the next.
+    pub(super) fn observe_close(&self, tenure: &mut Tenure) {
+        let is_throttled = |&source: &usize| self.inputs[source].cursors.iter().any(Cursor::is_throttled);
+        if let Some(course) = &mut tenure.course {
+            course.throttled = (0..self.inputs.len()).filter(is_throttled).collect();
+        }
     }
 
     /// `activity` has the sources' and then the steps'.
@@ -248,10 +259,10 @@ impl Engine {
         status.summary.progress = (self.options.until_end && total > 0.0).then(|| done / total);
     }
 
-    fn observe_batch(&mut self, status: &mut Status, Course { began, mut batch, from }: Course) {
+    fn observe_batch(&mut self, status: &mut Status, Course { began, mut batch, from, throttled }: Course) {
         batch.duration_ms = began.elapsed().as_secs_f64() * 1000.0;
-        for ((input, from), node) in self.inputs.iter().zip(from).zip(&mut status.nodes) {
-            node.work.throttled += u64::from(input.cursors.iter().any(super::cursor::Cursor::is_throttled));
+        for (source, ((input, from), node)) in self.inputs.iter().zip(from).zip(&mut status.nodes).enumerate() {
+            node.work.throttled += u64::from(throttled.contains(&source));
             let moved = input.offsets().filter_map(|(partition, until)| {
                 Some((*from.get(&partition).filter(|&&from| from != until)?, until, partition))
             });

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::cursor::Turn;
-use super::flow::{Harvest, Setting, in_parallel};
+use super::flow::{Harvest, Setting};
 use super::graph::{Pipeline, SinkNode};
 use super::inputs::Input;
 use super::pace::Clock;
+use super::turn::Part;
 use super::{Engine, Options, Tenure};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
@@ -46,12 +46,13 @@ impl Engine {
             tenure.shards.iter().filter_map(|shard| Some(shard.record.steps.get(id)?.passed)).max().unwrap_or(NEVER)
         };
         let layout = |sink: &SinkNode| self.ledger.layout(&sink.joining()?.topic);
+        let latest = tenure.planned.map_or(tenure.times().latest, |batch| batch.time);
         Stage {
             layouts: self.pipeline.sinks.iter().map(layout).collect(),
             pipeline: self.pipeline.clone(),
             options: self.options.clone(),
             passed: self.pipeline.steps.iter().map(|node| furthest(&node.step.id)).collect(),
-            present: (!self.options.trust_timestamps).then(|| now.max(tenure.times().latest)),
+            present: (!self.options.trust_timestamps).then(|| now.max(latest)),
             now,
         }
     }
@@ -77,26 +78,16 @@ impl Stage {
             .enumerate()
             .flat_map(|(source, input)| input.cursors.iter_mut().map(move |cursor| (source, cursor)));
         let mut cursors: Vec<_> = cursors.filter(|(_, cursor)| cursor.wants_reading()).collect();
-        let workers = pipeline.workers.min(cursors.len()).max(1);
         let first =
             (batch.time.div_euclid(pipeline.interval) as usize).wrapping_add(batch.parts) % cursors.len().max(1);
         cursors.rotate_left(first);
-        // A partition stays with one worker for the whole part, which keeps its records in order.
-        let mut shares: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
-        cursors.into_iter().enumerate().for_each(|(index, cursor)| shares[index % workers].push(cursor));
         let until = if pipeline.commits_in_parts() { batch.deadline.min(self.now + PART_TIME) } else { batch.deadline };
         let is_over = || clock.now() >= until || self.options.stop.load(Ordering::Relaxed) || is_cut_short();
-        let turn = Turn {
-            setting: self.setting(),
-            time: batch.time,
-            bytes: bytes.div_ceil(workers),
-            layouts: &self.layouts,
-            is_over: &is_over,
-        };
-        in_parallel(workers, shares, |share| turn.read(share))
+        let (setting, layouts) = (self.setting(), &self.layouts);
+        Part { setting, time: batch.time, bytes, layouts, clock, began: self.now, is_over: &is_over }.read(cursors)
     }
 
-    /// Reads the batch's next part for as long as `commit` takes. Gives both outcomes.
+    /// Reads a batch's next part, or its first, for as long as `commit` takes. Gives both outcomes.
     pub fn read_during<T>(
         &self,
         inputs: &mut [Input],

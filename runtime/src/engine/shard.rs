@@ -122,6 +122,11 @@ impl Shard {
         self.record.time > self.record.closed
     }
 
+    /// Whether the batch at `time` is the one that it has open, or one that it can open.
+    pub fn takes_part(&self, time: Timestamp) -> bool {
+        if self.is_open() { self.record.time == time } else { self.record.time < time }
+    }
+
     /// Stores the blocks that are still waiting in memory.
     pub fn spill(&mut self) -> Result<()> {
         self.record.steps.iter_mut().try_for_each(|(id, step)| step.spill(&mut self.state.of(id)))

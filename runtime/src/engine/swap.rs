@@ -64,6 +64,10 @@ impl Swap {
         self.retiring.clear();
     }
 
+    pub fn is_waiting(&self) -> bool {
+        self.next.is_some()
+    }
+
     pub fn is_pausing(&self) -> bool {
         !self.retiring.is_empty()
     }
@@ -178,7 +182,7 @@ impl Engine {
 
     pub(super) fn swap_if_ready(&mut self, tenure: &mut Tenure) -> Result<()> {
         let between_batches =
-            tenure.batch.is_none() && !tenure.overdue && !tenure.refitting && tenure.times().unclosed.is_none();
+            tenure.being_read().is_none() && !tenure.overdue && !tenure.refitting && tenure.times().unclosed.is_none();
         let Some(next) = self.swap.next.take_if(|_| between_batches) else { return Ok(()) };
         if let Err(fault) = self.check_reload(&next, tenure) {
             self.swap.resume();

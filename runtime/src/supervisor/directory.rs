@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::Sender;
 
 use parking_lot::Mutex;
 
-use super::runner::Command;
+use super::runner::{Command, Commands};
 use crate::engine::Engine;
 use crate::fault::{Fault, Result};
 use crate::telemetry::Monitor;
@@ -15,7 +14,7 @@ use crate::telemetry::Monitor;
 #[derive(Clone)]
 pub struct Handle {
     pub monitor: Arc<Monitor>,
-    commands: Sender<Command>,
+    commands: Commands,
 }
 
 impl Handle {
@@ -31,7 +30,7 @@ impl Handle {
                 drop(answer.send(question(engine)));
             }
         };
-        let _ = self.commands.send(Command::Ask(Box::new(ask)));
+        self.commands.send(Command::Ask(Box::new(ask)));
         answered.await.unwrap_or_else(|_| Err(Fault::retry("the pipeline is not running")))
     }
 }
@@ -41,7 +40,7 @@ impl Handle {
 pub struct Directory(Arc<Mutex<BTreeMap<PathBuf, Handle>>>);
 
 impl Directory {
-    pub(super) fn enter(&self, file: &Path, name: &str, monitor: &Arc<Monitor>, commands: Sender<Command>) {
+    pub(super) fn enter(&self, file: &Path, name: &str, monitor: &Arc<Monitor>, commands: Commands) {
         name.clone_into(&mut monitor.status().summary.name);
         monitor.set_phase(crate::telemetry::status::Phase::Starting, None);
         self.0.lock().insert(file.to_owned(), Handle { monitor: monitor.clone(), commands });

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 pub use self::directory::{Directory, Handle};
-use self::runner::Command;
+use self::runner::{Command, Commands};
 use self::watch::{POLL, SETTLE, Watched, Watcher};
 use crate::config::{self, Inputs, Invalid};
 use crate::engine::Options;
@@ -60,13 +60,13 @@ impl Remote {
 struct Running {
     name: String,
     stop: Arc<AtomicBool>,
-    commands: Sender<Command>,
+    commands: Commands,
 }
 
 impl Running {
     fn stop(&self) {
         self.stop.store(true, Ordering::Relaxed);
-        let _ = self.commands.send(Command::Wake);
+        self.commands.send(Command::Wake);
     }
 
     fn is_stopping(&self) -> bool {
@@ -170,9 +170,9 @@ impl Supervisor {
     /// Enters the pipelines that are about to start, so that no health check finds the directory empty.
     pub fn list_ready(&self) {
         for (path, slot) in &self.slots {
-            slot.ready
-                .iter()
-                .for_each(|pipeline| self.directory.enter(path, &pipeline.name, &slot.monitor, mpsc::channel().0));
+            slot.ready.iter().for_each(|pipeline| {
+                self.directory.enter(path, &pipeline.name, &slot.monitor, Commands::new(&Options::default()).0)
+            });
         }
     }
 
@@ -282,7 +282,7 @@ impl Supervisor {
         match (outcome, slot.running.as_mut().filter(|running| !running.is_stopping())) {
             (Ok(pipeline), Some(running)) => {
                 running.name.clone_from(&pipeline.name);
-                let _ = running.commands.send(Command::Reload(Arc::new(pipeline)));
+                running.commands.send(Command::Reload(Arc::new(pipeline)));
             }
             (Ok(pipeline), None) => slot.ready = Some(pipeline),
             (Err(invalid), Some(running)) => tracing::error_span!("pipeline", name = %running.name)
@@ -325,7 +325,7 @@ impl Supervisor {
             let Some(pipeline) = slot.ready.take_if(|pipeline| !taken.contains(&pipeline.name)) else { continue };
             let options =
                 Options { until_end: self.settings.until_end, monitor: slot.monitor.clone(), ..Options::default() };
-            let (commands, queue) = mpsc::channel();
+            let (commands, queue) = Commands::new(&options);
             self.directory.enter(path, &pipeline.name, &slot.monitor, commands.clone());
             slot.running = Some(Running { name: pipeline.name.clone(), stop: options.stop.clone(), commands });
             let (events, own_path) = (self.events.0.clone(), path.clone());

@@ -1,8 +1,8 @@
 //! One pipeline's thread: steps its engine, waits, backs off, and restarts it when a reload must.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::sync::mpsc::Receiver;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use crate::batch::Timestamp;
@@ -23,6 +23,26 @@ pub enum Command {
     Ask(Box<dyn FnOnce(&mut Engine) + Send>),
     /// Look at the stop flag.
     Wake,
+}
+
+/// Sends commands, and lets the engine see in the middle of a step that one waits.
+#[derive(Clone)]
+pub struct Commands {
+    sender: Sender<Command>,
+    waiting: Arc<AtomicUsize>,
+}
+
+impl Commands {
+    pub fn new(options: &Options) -> (Self, Receiver<Command>) {
+        let (sender, queue) = mpsc::channel();
+        (Self { sender, waiting: options.commands_waiting.clone() }, queue)
+    }
+
+    /// A pipeline that has ended ignores it.
+    pub fn send(&self, command: Command) {
+        self.waiting.fetch_add(1, Ordering::Relaxed);
+        drop(self.sender.send(command));
+    }
 }
 
 struct SystemClock {
@@ -126,7 +146,9 @@ fn drive(
             tracing::info!("reloaded");
             monitor.note(EventKind::Reloaded, "restarted from the last commit".to_owned());
         }
-        match commands.recv_timeout(pause) {
+        let command = commands.recv_timeout(pause);
+        options.commands_waiting.fetch_sub(command.is_ok().into(), Ordering::Relaxed);
+        match command {
             Ok(Command::Reload(next)) => match needs_restart(engine.pipeline(), &next, engine.has_started()) {
                 Ok(false) => {
                     successor = None;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -40,16 +41,23 @@ impl Owned {
 pub struct Feed {
     topic: Arc<str>,
     logs: Arc<Mutex<BTreeMap<i32, Vec<Owned>>>>,
+    given: Arc<AtomicUsize>,
 }
 
 impl Feed {
     pub fn new(topic: &str) -> Self {
-        Self { topic: topic.into(), logs: Arc::default() }
+        Self { topic: topic.into(), logs: Arc::default(), given: Arc::default() }
     }
 
     /// Whether it has no partition at all.
     pub fn is_empty(&self) -> bool {
         self.logs.lock().is_empty()
+    }
+
+    /// How many records its readers have taken.
+    #[cfg(test)]
+    pub fn given(&self) -> usize {
+        self.given.load(Ordering::Relaxed)
     }
 
     /// Makes the partition if it is new.
@@ -114,6 +122,7 @@ impl Reader for FeedReader {
             });
         }
         self.next += chunk.len() as i64;
+        self.feed.given.fetch_add(chunk.len(), Ordering::Relaxed);
         Ok(if chunk.is_empty() { Read::Drained } else { Read::Chunk(chunk.finish()) })
     }
 

@@ -72,6 +72,60 @@ fn an_unclosed_batch_resumes_under_its_own_time() {
     assert_eq!(simulation.results("out", false)[&time], ["=20"]);
 }
 
+/// Ends with the commit of a batch that ran out of time with records left, and gives that batch's time.
+fn overrun(simulation: &mut Simulation) -> i64 {
+    (0..100).for_each(|_| simulation.append(0, "a", 1, 0));
+    simulation.now += INTERVAL;
+    simulation.step(0);
+    simulation.now += INTERVAL;
+    assert!(simulation.step(0), "the next batch follows at once");
+    simulation.now - INTERVAL
+}
+
+const COUNT_IN_PARTS: [&str; 2] = ["batch: {part_size: 400B}", "{reduce: count, by: none}"];
+
+fn counts(simulation: &mut Simulation) -> Vec<(i64, String)> {
+    simulation.note_batches();
+    simulation.results("out", false).into_iter().map(|(time, lines)| (time, lines.concat())).collect()
+}
+
+#[test]
+fn the_next_batch_is_read_while_the_last_commits_and_a_crash_then_loses_nothing() {
+    for crashes in [false, true] {
+        let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
+        let time = overrun(&mut simulation);
+        let committed = simulation.written("copy").len();
+        assert!(simulation.feed.given() > committed, "nothing was read during the commit");
+        if crashes {
+            simulation.start(0);
+        }
+        while simulation.step(0) {}
+        simulation.run(1);
+        let counts = Vec::from_iter(counts(&mut simulation).into_iter().filter(|(_, count)| count != "=0"));
+        assert_eq!(counts[0], (time, format!("={committed}")));
+        assert_eq!(counts[1..], [(time + INTERVAL, format!("={}", 100 - committed))]);
+    }
+}
+
+#[test]
+fn a_swap_takes_over_at_a_batch_of_which_nothing_was_read_however_long_the_backlog() {
+    let mut simulation = running(1, COUNT_IN_PARTS[0], "{reduce: sum}");
+    let time = overrun(&mut simulation);
+    let steps = "{transform: fields, config: {separator: ',', value: '100'}}, {reduce: sum}";
+    let next = Simulation::build(&simulation.cluster, &simulation.feed, COUNT_IN_PARTS[0], steps);
+    simulation.instances[0].engine.as_mut().unwrap().propose(next);
+    for _ in 0..60 {
+        simulation.step(0);
+        simulation.now += INTERVAL / 2;
+    }
+    let sums = counts(&mut simulation);
+    let expected = sums.iter().map(|&(batch, _)| {
+        let records = simulation.inputs.iter().filter(|input| input.batch == batch).count();
+        (batch, format!("a={}", if batch > time + INTERVAL { 100 * records } else { records }))
+    });
+    assert!(sums.len() > 2 && expected.eq(sums.iter().cloned()), "{sums:?}");
+}
+
 #[test]
 fn after_downtime_due_windows_fire_once_and_no_empty_batch_does() {
     let mut simulation = running(1, "", "{reduce: count, by: none, window: {length: 3s}}");
