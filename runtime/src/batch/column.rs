@@ -56,7 +56,7 @@ impl Column {
         self.spans.is_empty()
     }
 
-    /// The memory that the column keeps alive.
+    /// The memory that the column keeps alive; at least half of it, for a buffer that is lent.
     pub fn bytes(&self) -> usize {
         self.data.len() + self.spans.len() * size_of::<Span>()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::cursor::Cursor;
 use super::fire::{Budget, fire_step};
 use super::flow::{Flow, Setting};
-use super::pace::{Clock, Times};
+use super::pace::{Clock, Times, extended};
 use super::part::Batch;
 use super::{Engine, Tenure, progress, shuffle};
 use crate::batch::{NEVER, Timestamp};
@@ -83,7 +83,6 @@ impl Engine {
         let (time, deadline) = tenure.pace.begin(times, self.pipeline.interval, now);
         // While paused, an instance only draws level with the others.
         let time = self.swap.pause(tenure).filter(|_| times.unclosed.is_none()).unwrap_or(time);
-        self.discover(tenure)?;
         self.inputs.iter_mut().try_for_each(|input| input.plan(self.pipeline.interval, time, &mut tenure.shards))?;
         if self.options.monitor.is_paused.load(Ordering::Relaxed) {
             self.inputs.iter_mut().flat_map(|input| &mut input.cursors).for_each(Cursor::skip);
@@ -92,24 +91,33 @@ impl Engine {
     }
 
     /// After a batch that ran out of time: plans the next, so that it is read while this one commits.
-    /// A swap that is waiting comes first, since it needs a moment at which nothing has been read.
+    /// A swap that may be waiting comes first, since it needs a moment at which nothing has been read.
     pub(super) fn plan_ahead(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
         let is_closed = tenure.batch.is_none() && tenure.times().unclosed.is_none();
         let may_swap = self.swap.is_waiting() || self.options.commands_waiting.load(Ordering::Relaxed) > 0;
-        if is_closed && self.has_more_to_read() && !may_swap && self.is_batch_due(tenure, now) {
-            // Planning drops the cursor of a partition that has gone.
-            self.inputs.iter_mut().try_for_each(|input| input.save(&mut tenure.shards))?;
-            tenure.planned = Some(self.plan(tenure, now)?);
-            tracing::debug!("the next batch is planned ahead");
+        if !is_closed || may_swap || !self.has_more_to_read() || !self.is_batch_due(tenure, now) {
+            return Ok(());
         }
+        // The commit takes its offsets from the cursors, so none may come or go before it.
+        for input in &mut self.inputs {
+            if !input.has_same_partitions(&self.pipeline, &mut tenure.shards)? {
+                return Ok(());
+            }
+        }
+        tenure.planned = Some(self.plan(tenure, now)?);
+        tracing::debug!("the next batch is planned ahead");
         Ok(())
     }
 
     /// The batch to read now: the one in hand, the one that is planned, or a new one if it is due.
     fn take_batch(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<Option<Batch>> {
         let batch = match tenure.planned.take() {
-            Some(planned) => planned,
-            None if tenure.batch.is_none() && self.is_batch_due(tenure, now) => self.plan(tenure, now)?,
+            // A slow sink may have used up its time.
+            Some(planned) => Batch { deadline: extended(planned.deadline, self.pipeline.interval, now), ..planned },
+            None if tenure.batch.is_none() && self.is_batch_due(tenure, now) => {
+                self.discover(tenure)?;
+                self.plan(tenure, now)?
+            }
             None => return Ok(tenure.batch.take_if(|_| !tenure.overdue)),
         };
         tenure.first_batch = tenure.first_batch.min(batch.time);

@@ -1,6 +1,6 @@
 //! The pipeline's sources: which partitions this instance reads, and where each starts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::cursor::{Cursor, PartitionRecord, Status};
@@ -134,6 +134,13 @@ impl Input {
             }
         }
         Ok(())
+    }
+
+    /// Whether [`Self::discover`] would leave the cursors as they are.
+    pub fn has_same_partitions(&mut self, pipeline: &Pipeline, shards: &mut [Shard]) -> Result<bool> {
+        let listed = self.ask(|source| source.partitions())?;
+        let own = listed.iter().filter(|partition| shard::find(shards, shard_of(partition, pipeline.shards)).is_some());
+        Ok(BTreeSet::from_iter(own) == self.cursors.iter().map(|cursor| &cursor.partition).collect())
     }
 
     /// Sets what each partition may give to the batch at `time`.

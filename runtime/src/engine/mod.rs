@@ -87,6 +87,8 @@ struct Tenure {
     batch: Option<Batch>,
     /// Follows the batch that has just closed. The cursors are set for it, but no shard has opened it.
     planned: Option<Batch>,
+    /// Why that could not be planned. It must not cost the batch before it its commit.
+    postponed: Option<Fault>,
     /// Outlasts `batch`, until its output has been delivered.
     course: Option<Course>,
     /// What the next commit will hold.
@@ -168,6 +170,7 @@ impl Engine {
         let Some(mut tenure) = self.claim(clock.now())? else {
             return Ok(Report { wake: clock.now() + POLL_WAITING, is_healthy: false, finished: self.is_stopping() });
         };
+        tenure.postponed.take().map_or(Ok(()), Err)?;
         let is_blocked = tenure.draining || !tenure.harvest.outputs.is_empty();
         if !is_blocked {
             self.swap_if_ready(&mut tenure)?;
@@ -176,7 +179,7 @@ impl Engine {
             self.receive(&mut tenure)?;
             self.read(&mut tenure, clock)?;
             self.fire(&mut tenure, clock.now())?;
-            self.plan_ahead(&mut tenure, clock.now())?;
+            tenure.postponed = self.plan_ahead(&mut tenure, clock.now()).err();
         }
         self.commit(&mut tenure, clock)?;
         if !tenure.refitting {
@@ -266,6 +269,7 @@ impl Engine {
             pace: Pace::default(),
             batch: None,
             planned: None,
+            postponed: None,
             course: None,
             harvest: Harvest::default(),
             ahead: None,

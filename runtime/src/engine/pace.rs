@@ -51,11 +51,15 @@ impl Pace {
     pub fn begin(&mut self, times: Times, interval: i64, now: Timestamp) -> (Timestamp, Timestamp) {
         let tick = round_down(now, interval);
         let time = times.unclosed.unwrap_or_else(|| tick.max(round_up((times.latest + 1).max(times.peers), interval)));
-        // A batch that starts late in its interval still gets time to read, and the first, whose
-        // readers have yet to connect, gets a whole one.
-        let least = if self.last_start.replace(now).is_some() { interval / 2 } else { interval };
-        (time, (tick + interval).max(now + least))
+        // The first batch, whose readers have yet to connect, gets a whole interval.
+        let start = if self.last_start.replace(now).is_some() { tick } else { now };
+        (time, extended(start + interval, interval, now))
     }
+}
+
+/// A batch that starts late in its interval still gets time to read.
+pub fn extended(deadline: Timestamp, interval: i64, now: Timestamp) -> Timestamp {
+    deadline.max(now + interval / 2)
 }
 
 #[cfg(test)]

@@ -143,7 +143,7 @@ impl Shape {
         self.end_from(passed, padded, at, row) == len
     }
 
-    /// Takes the steps after those that have been `passed`. Gives no place at all if one fails.
+    /// Takes the steps after those that have been `passed`. Gives `usize::MAX` if one fails.
     #[inline(never)]
     fn end_from(&self, passed: usize, padded: &[u8], at: usize, row: &mut Row) -> usize {
         let pass = |at, step: &Step| step.pass_guess(padded, at, row).or_else(|| step.pass_any(padded, at, row));

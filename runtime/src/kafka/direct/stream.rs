@@ -161,7 +161,7 @@ impl Stream {
         if let Some((epoch, offset)) = fetched.divergence {
             let from = self.position.offset;
             self.position = Bookmark { offset: offset.min(from), epoch };
-            (self.fetched, self.decoded.1) = (self.position, self.position);
+            (self.fetched, self.decoded.1, self.last_stable) = (self.position, self.position, 0);
             return Ok(Some(if offset < from { Fetched::Truncated { from } } else { Fetched::Waiting }));
         }
         self.batches = Batches::new(fetched.records, fetched.aborted);

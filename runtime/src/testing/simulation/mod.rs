@@ -34,6 +34,7 @@ struct Simulation {
     cluster: Cluster,
     feed: Feed,
     pipeline: Arc<Pipeline>,
+    options: Options,
     instances: Vec<Instance>,
     now: Timestamp,
     inputs: Vec<Input>,
@@ -47,7 +48,8 @@ impl Simulation {
     fn new(seed: u64, settings: &str, steps: &str, shards: ShardId) -> Self {
         let (cluster, feed) = (Cluster::new(seed, shards), Feed::new("in"));
         let pipeline = Self::build(&cluster, &feed, settings, steps);
-        Self { cluster, feed, pipeline, instances: Vec::new(), now: 100 * INTERVAL, inputs: Vec::new() }
+        let options = Options { trust_timestamps: true, ..Options::default() };
+        Self { cluster, feed, pipeline, options, instances: Vec::new(), now: 100 * INTERVAL, inputs: Vec::new() }
     }
 
     /// The sinks `copy`, `late` and `out` join the transaction; `outbox` gets the same as `out`.
@@ -82,7 +84,7 @@ impl Simulation {
 
     fn start(&mut self, index: usize) {
         self.instances.resize_with(self.instances.len().max(index + 1), || Instance { engine: None, skew: 0 });
-        let options = Options { trust_timestamps: true, ..Options::default() };
+        let options = Options { monitor: Arc::default(), ..self.options.clone() };
         self.instances[index].engine = Some(Engine::new(self.pipeline.clone(), self.cluster.ledger(index), options));
     }
 

@@ -73,11 +73,12 @@ fn an_unclosed_batch_resumes_under_its_own_time() {
 }
 
 /// Ends with the commit of a batch that ran out of time with records left, and gives that batch's time.
-fn overrun(simulation: &mut Simulation) -> i64 {
+fn overrun(simulation: &mut Simulation, before_the_end: fn(&mut Simulation)) -> i64 {
     (0..100).for_each(|_| simulation.append(0, "a", 1, 0));
     simulation.now += INTERVAL;
     simulation.step(0);
     simulation.now += INTERVAL;
+    before_the_end(simulation);
     assert!(simulation.step(0), "the next batch follows at once");
     simulation.now - INTERVAL
 }
@@ -93,7 +94,7 @@ fn counts(simulation: &mut Simulation) -> Vec<(i64, String)> {
 fn the_next_batch_is_read_while_the_last_commits_and_a_crash_then_loses_nothing() {
     for crashes in [false, true] {
         let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
-        let time = overrun(&mut simulation);
+        let time = overrun(&mut simulation, |_| {});
         let committed = simulation.written("copy").len();
         assert!(simulation.feed.given() > committed, "nothing was read during the commit");
         if crashes {
@@ -108,9 +109,32 @@ fn the_next_batch_is_read_while_the_last_commits_and_a_crash_then_loses_nothing(
 }
 
 #[test]
+fn nothing_is_read_ahead_when_a_partition_has_come_or_a_command_waits() {
+    let hindrances: [fn(&mut Simulation); 2] = [
+        |simulation| simulation.feed.append(2, []),
+        |simulation| simulation.options.commands_waiting.store(1, std::sync::atomic::Ordering::Relaxed),
+    ];
+    for hinder in hindrances {
+        let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
+        overrun(&mut simulation, hinder);
+        assert_eq!(simulation.feed.given(), simulation.written("copy").len());
+    }
+}
+
+#[test]
+fn a_batch_that_was_read_ahead_still_has_time_to_read_after_a_slow_delivery() {
+    let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
+    let time = overrun(&mut simulation, |_| {});
+    simulation.now += 3 * INTERVAL;
+    while simulation.step(0) {}
+    simulation.note_batches();
+    assert_eq!(simulation.inputs.last().unwrap().batch, time + INTERVAL);
+}
+
+#[test]
 fn a_swap_takes_over_at_a_batch_of_which_nothing_was_read_however_long_the_backlog() {
     let mut simulation = running(1, COUNT_IN_PARTS[0], "{reduce: sum}");
-    let time = overrun(&mut simulation);
+    let time = overrun(&mut simulation, |_| {});
     let steps = "{transform: fields, config: {separator: ',', value: '100'}}, {reduce: sum}";
     let next = Simulation::build(&simulation.cluster, &simulation.feed, COUNT_IN_PARTS[0], steps);
     simulation.instances[0].engine.as_mut().unwrap().propose(next);
