@@ -58,6 +58,11 @@ impl Input<'_> {
         Records { input: self, rows: 0..self.records.count as usize }
     }
 
+    #[inline(always)]
+    pub fn record(&self, row: usize) -> Record<'_> {
+        Record { input: self, row }
+    }
+
     #[inline]
     pub fn group(&self, ends: &[u32], key: usize) -> Records<'_> {
         Records { input: self, rows: key.checked_sub(1).map_or(0, |before| ends[before] as usize)..ends[key] as usize }

@@ -89,11 +89,17 @@ pub fn add<P: Reduce>(
     let input = Input { context, records, first_row: 0 };
     let mut accumulators: Vec<_> = stored.iter().map(read::<P>).collect();
     let mut errors = Vec::new();
-    for (record, &group) in input.all().zip(groups) {
-        if let Err(error) = plugin.add(&mut accumulators[group as usize], record) {
-            errors.push(RowError::new(record.error_row(), error));
+    // With nothing to read, an `add` costs less than the deadline check of a loop's turn.
+    let (runs, _) = groups[..if P::READS.0.is_empty() { groups.len() } else { 0 }].as_chunks::<8>();
+    let mut add = |row: usize, group: u32| {
+        if let Err(error) = plugin.add(&mut accumulators[group as usize], input.record(row)) {
+            errors.push(RowError::new(row, error));
         }
+    };
+    for (first, run) in (0..).step_by(8).zip(runs) {
+        run.iter().enumerate().for_each(|(row, &group)| add(first + row, group));
     }
+    groups.iter().enumerate().skip(8 * runs.len()).for_each(|(row, &group)| add(row, group));
     let mut exists = vec![true; accumulators.len()];
     // A failed `add` may have changed its accumulator, so all starts again without those records.
     let mut is_clean = errors.is_empty();

@@ -125,13 +125,14 @@ fn column(
     if let Some(&buffer) = buffers.get(buffer_of(last)) {
         // One pass with no comparison, so that it takes several spans at a time.
         let (mut differing, mut room, mut bytes) = (0, 0, 0);
-        for &span in &spans {
-            differing |= span ^ last;
-            room |= (buffer.len() as u64).wrapping_sub((span & OFFSET) + (span >> 32));
-            bytes += span >> 32;
+        let mark = last & 3 << 30;
+        for span in &mut spans {
+            *span ^= mark;
+            differing |= *span;
+            room |= (buffer.len() as u64).wrapping_sub((*span & OFFSET) + (*span >> 32));
+            bytes += *span >> 32;
         }
         if buffer_of(differing) == 0 {
-            spans.iter_mut().for_each(|span| *span &= !(3 << 30));
             let bytes = bytes as usize + (count - spans.len()) * (last >> 32) as usize;
             if room >> 63 == 0 {
                 return Ok((Column::from_checked_parts(buffer.clone(), spans).repeat_last(count), bytes));
@@ -139,6 +140,7 @@ fn column(
             // A null looks like a span that is too long.
             return Ok(measured(Column::from_parts(buffer.clone(), spans).ok_or(OUTSIDE)?.repeat_last(count)));
         }
+        spans.iter_mut().for_each(|span| *span ^= mark);
     }
     spans.resize(count, last);
     let (mut column, mut bytes) = (crate::batch::ColumnBuilder::default(), 0);

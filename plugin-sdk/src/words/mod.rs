@@ -3,6 +3,8 @@
 //! Every turn of a guest's loop pays for a deadline check, so a loop over single bytes is slow.
 //! Here one mask gives the edges of all the words in a block.
 
+mod line;
+
 const BLOCK: usize = 64;
 
 pub struct Words<'a> {
@@ -28,7 +30,7 @@ impl<'a> Words<'a> {
     fn advance(&mut self) -> Option<u64> {
         let left = self.len.checked_sub(self.next)?;
         let rest = &self.padded[self.next..];
-        let spaces = rest.first_chunk().map_or_else(|| short_spaces(rest), spaces);
+        let spaces = rest.get(..BLOCK).map_or_else(|| short_spaces(rest), spaces);
         let inside = !spaces & if left < BLOCK { (1 << left) - 1 } else { u64::MAX };
         (self.edges, self.carry) = (inside ^ (inside << 1 | self.carry), inside >> (BLOCK - 1));
         self.next += BLOCK;
@@ -43,18 +45,26 @@ impl<'a> Words<'a> {
         Some(self.take_edge())
     }
 
-    /// Appends a span for each word, counting from `start`. It writes eight at a time and cuts off
-    /// those too many, which is cheaper than a branch for each word.
+    /// Appends a span for each word, counting from `start`.
+    #[inline(always)]
+    pub fn push_spans(self, start: usize, spans: &mut Vec<u64>) {
+        match self.padded.first_chunk().filter(|_| self.len < line::LINE) {
+            Some(text) => line::push_spans(text, self.len, start as u32, spans),
+            None => Self::push_any(self.padded, self.len, start, spans),
+        }
+    }
+
+    /// It writes eight spans at a time and cuts off those too many, which is cheaper than a branch for each word.
     #[inline(never)]
-    pub fn push_spans(mut self, start: usize, spans: &mut Vec<u64>) {
-        let mut is_in_word = false;
-        while let Some(inside) = self.advance() {
-            let (mut starts, mut ends) = (self.edges & inside, self.edges & !inside);
+    fn push_any(padded: &'a [u8], len: usize, start: usize, spans: &mut Vec<u64>) {
+        let (mut words, mut is_in_word) = (Self::new(padded, len), false);
+        while let Some(inside) = words.advance() {
+            let (mut starts, mut ends) = (words.edges & inside, words.edges & !inside);
             if let Some(last) = spans.last_mut().filter(|_| is_in_word) {
                 *last += u64::from(ends.trailing_zeros()) << 32;
                 ends &= ends.wrapping_sub(1);
             }
-            let (block, count) = ((start + self.next - BLOCK) as u64, spans.len() + starts.count_ones() as usize);
+            let (block, count) = ((start + words.next - BLOCK) as u64, spans.len() + starts.count_ones() as usize);
             while starts != 0 {
                 spans.extend([(); 8].map(|()| {
                     // A word that goes on into the next block has its end at 64 for now.
@@ -64,7 +74,7 @@ impl<'a> Words<'a> {
                 }));
             }
             spans.truncate(count);
-            is_in_word = self.carry == 1;
+            is_in_word = words.carry == 1;
         }
     }
 
@@ -95,14 +105,15 @@ fn short_spaces(rest: &[u8]) -> u64 {
     spaces(&block)
 }
 
-/// A bit for each byte that is a space, or from tab to carriage return.
+/// For a block, or half of one: a bit for each byte that is a space, or from tab to carriage return.
 #[cfg(all(target_arch = "wasm32", target_feature = "simd128"))]
 #[inline(always)]
-fn spaces(block: &[u8; BLOCK]) -> u64 {
+fn spaces(block: &[u8]) -> u64 {
     use std::arch::wasm32::*;
     let lane = |index: usize| {
-        // SAFETY: the 16 bytes are inside the block, and the load needs no alignment.
-        let bytes = unsafe { v128_load(block[16 * index..].as_ptr().cast()) };
+        let Some(lane) = block.as_chunks::<16>().0.get(index) else { return 0 };
+        // SAFETY: the lane has 16 bytes, and the load needs no alignment.
+        let bytes = unsafe { v128_load(lane.as_ptr().cast()) };
         let is_control = u8x16_le(u8x16_sub(bytes, u8x16_splat(b'\t')), u8x16_splat(b'\r' - b'\t'));
         u64::from(u8x16_bitmask(v128_or(is_control, u8x16_eq(bytes, u8x16_splat(b' '))))) << (16 * index)
     };
@@ -110,7 +121,7 @@ fn spaces(block: &[u8; BLOCK]) -> u64 {
 }
 
 #[cfg(not(all(target_arch = "wasm32", target_feature = "simd128")))]
-fn spaces(block: &[u8; BLOCK]) -> u64 {
+fn spaces(block: &[u8]) -> u64 {
     block.iter().rev().fold(0, |mask, byte| mask << 1 | u64::from(matches!(byte, b' ' | b'\t'..=b'\r')))
 }
 
@@ -121,8 +132,9 @@ mod tests {
         let text: Vec<u8> = (0..400_u32)
             .map(|n| [b'a', b' ', 0xff, b'b', b'\n', b'c'][(n * n % 97 % 6) as usize])
             .chain([b'x'; 200])
+            .chain(b"y ".repeat(150))
             .collect();
-        for (start, len) in (0..400).step_by(7).flat_map(|start| (0..200).map(move |len| (start, len))) {
+        for (start, len) in (0..700).step_by(7).flat_map(|start| (0..200).map(move |len| (start, len))) {
             let expected = text[start..start + len].split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
             assert!(super::Words::new(&text[start..], len).eq(expected.clone()), "{start}+{len}");
             let mut spans = vec![0];
