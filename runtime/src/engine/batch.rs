@@ -11,6 +11,10 @@ use super::{Engine, Tenure, progress, shuffle};
 use crate::batch::{NEVER, Timestamp};
 use crate::fault::Result;
 
+/// Workers whose tables are larger than this do not read across the end of a batch. They would build
+/// them twice, which takes about as long as the overlap saves, and hold them beside the commit.
+const MOST_SCRATCH_BYTES: usize = 1 << 20;
+
 impl Tenure {
     /// Whether a batch has gone through since the grant, or there is no shard to run one.
     pub(super) fn is_healthy(&self) -> bool {
@@ -95,7 +99,8 @@ impl Engine {
     pub(super) fn plan_ahead(&mut self, tenure: &mut Tenure, now: Timestamp) -> Result<()> {
         let is_closed = tenure.batch.is_none() && tenure.times().unclosed.is_none();
         let may_swap = self.swap.is_waiting() || self.options.commands_waiting.load(Ordering::Relaxed) > 0;
-        if !is_closed || may_swap || !self.has_more_to_read() || !self.is_batch_due(tenure, now) {
+        let pays = tenure.harvest.scratch_bytes <= MOST_SCRATCH_BYTES && self.has_more_to_read();
+        if !is_closed || may_swap || !pays || !self.is_batch_due(tenure, now) {
             return Ok(());
         }
         // The commit takes its offsets from the cursors, so none may come or go before it.

@@ -35,8 +35,9 @@ pub struct Harvest {
     pub outputs: Vec<Output>,
     pub sources: Vec<Activity>,
     pub steps: Vec<Activity>,
-    /// About how much memory the workers held for it.
+    /// About how much memory it takes, and how much more the workers held while they combined it.
     pub bytes: usize,
+    pub scratch_bytes: usize,
 }
 
 impl Activity {
@@ -57,6 +58,7 @@ impl Activity {
 impl Harvest {
     pub fn add(&mut self, mut other: Self) {
         self.bytes += other.bytes;
+        self.scratch_bytes += other.scratch_bytes;
         self.blocks.append(&mut other.blocks);
         self.outputs.append(&mut other.outputs);
         Activity::add_all(&mut self.sources, other.sources);
@@ -180,7 +182,7 @@ impl<'a> Flow<'a> {
 
     pub fn finish(mut self) -> Result<Harvest> {
         self.harvest.outputs = self.outputs.take()?;
-        self.harvest.bytes = self.bytes();
+        let held = self.bytes();
         for (index, (mut router, mut rejects)) in self.routers.into_iter().zip(self.rejects).enumerate() {
             let began = Instant::now();
             router.flush(&mut Guard::new(&self.setting.pipeline.steps[index].step, 0, None, &mut rejects))?;
@@ -188,6 +190,9 @@ impl<'a> Flow<'a> {
             self.harvest.steps[index].tally = rejects.tally;
             self.harvest.steps[index].busy += began.elapsed();
         }
+        let blocks = self.harvest.blocks.iter().map(|(.., block)| block.chunk.bytes());
+        self.harvest.bytes = self.outputs.bytes() + blocks.sum::<usize>();
+        self.harvest.scratch_bytes = held.saturating_sub(self.harvest.bytes);
         Ok(self.harvest)
     }
 }

@@ -122,6 +122,19 @@ fn nothing_is_read_ahead_when_a_partition_has_come_or_a_command_waits() {
 }
 
 #[test]
+fn nothing_is_read_ahead_of_a_batch_that_needed_large_tables() {
+    let mut simulation = running(1, "batch: {part_size: 2MiB}", "{reduce: count}");
+    (0..20_000).for_each(|number| simulation.append(0, &number.to_string(), 1, 0));
+    for _ in 0..2 {
+        simulation.now += INTERVAL;
+        simulation.step(0);
+    }
+    let committed = simulation.written("copy").len();
+    assert!(committed < 20_000 && !simulation.written("out").is_empty(), "the batch has closed with records left");
+    assert_eq!(simulation.feed.given(), committed);
+}
+
+#[test]
 fn a_batch_that_was_read_ahead_still_has_time_to_read_after_a_slow_delivery() {
     let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
     let time = overrun(&mut simulation, |_| {});
