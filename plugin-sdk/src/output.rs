@@ -4,6 +4,7 @@
 //! same as the one before takes no room at all.
 
 use crate::wire::{self, NULL, RowError};
+use crate::words::{LINE, Places};
 use crate::{Cell, Error, Record};
 
 const INHERIT: u64 = u64::MAX;
@@ -71,6 +72,7 @@ pub struct Output {
     headers: Repeating<u64>,
     timestamps: Repeating<i64>,
     errors: Vec<RowError>,
+    places: Places,
 }
 
 impl Output {
@@ -86,6 +88,7 @@ impl Output {
             headers: Repeating::new(INHERIT),
             timestamps: Repeating::new(i64::MIN),
             errors: Vec::new(),
+            places: [0; LINE],
         }
     }
 
@@ -118,7 +121,7 @@ impl Output {
     pub fn emit_words(&mut self, record: Record<'_>, value: impl Cell) {
         let first = self.keys.len();
         match record.value().and_then(|text| self.in_input(text)) {
-            Some(text) => record.scan_words().push_spans(text as u32 as usize, &mut self.keys),
+            Some(text) => record.scan_words().push_spans(text as u32 as usize, &mut self.places, &mut self.keys),
             None => self.copy_words(record),
         }
         if self.keys.len() > first {

@@ -79,6 +79,13 @@ fn read<P: Reduce>(cell: Option<&[u8]>) -> P::Accumulator {
     cell.map(|bytes| P::STATE.read(bytes)).unwrap_or_default()
 }
 
+const RUN: usize = 64;
+
+#[inline(always)]
+fn is_uniform(groups: &[u32; RUN]) -> bool {
+    groups.iter().fold(0, |differing, group| differing | group ^ groups[0]) == 0
+}
+
 pub fn add<P: Reduce>(
     plugin: &P,
     context: &wire::Context,
@@ -89,17 +96,25 @@ pub fn add<P: Reduce>(
     let input = Input { context, records, first_row: 0 };
     let mut accumulators: Vec<_> = stored.iter().map(read::<P>).collect();
     let mut errors = Vec::new();
-    // With nothing to read, an `add` costs less than the deadline check of a loop's turn.
-    let (runs, _) = groups[..if P::READS.0.is_empty() { groups.len() } else { 0 }].as_chunks::<8>();
-    let mut add = |row: usize, group: u32| {
-        if let Err(error) = plugin.add(&mut accumulators[group as usize], input.record(row)) {
+    let mut add = |accumulator: &mut P::Accumulator, row: usize| {
+        if let Err(error) = plugin.add(accumulator, input.record(row)) {
             errors.push(RowError::new(row, error));
         }
     };
-    for (first, run) in (0..).step_by(8).zip(runs) {
-        run.iter().enumerate().for_each(|(row, &group)| add(first + row, group));
+    // With nothing to read, an `add` costs less than the deadline check of a loop's turn. The host
+    // sorts such records by key, so most runs have one accumulator, and the compiler can join their steps.
+    let (runs, _) = groups[..if P::READS.0.is_empty() { groups.len() } else { 0 }].as_chunks::<RUN>();
+    for (first, run) in (0..).step_by(RUN).zip(runs) {
+        if is_uniform(run) {
+            let accumulator = &mut accumulators[run[0] as usize];
+            (0..RUN).for_each(|row| add(accumulator, first + row));
+            continue;
+        }
+        for (first, groups) in (first..).step_by(8).zip(run.as_chunks::<8>().0) {
+            (0..8).for_each(|row| add(&mut accumulators[groups[row] as usize], first + row));
+        }
     }
-    groups.iter().enumerate().skip(8 * runs.len()).for_each(|(row, &group)| add(row, group));
+    (RUN * runs.len()..groups.len()).for_each(|row| add(&mut accumulators[groups[row] as usize], row));
     let mut exists = vec![true; accumulators.len()];
     // A failed `add` may have changed its accumulator, so all starts again without those records.
     let mut is_clean = errors.is_empty();

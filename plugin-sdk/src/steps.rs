@@ -152,12 +152,31 @@ pub fn transform<P: Transform>(plugin: &P, context: &Context, records: &wire::Re
             continue;
         }
         // A fixed number of stores is faster than a loop whose length cannot be foreseen.
+        push_sixteen(&mut parents, parent);
         while parents.len() < out.len() {
-            parents.extend_from_slice(&[parent; 16]);
+            push_sixteen(&mut parents, parent);
         }
         parents.truncate(out.len());
     }
     out.finish(parents)
+}
+
+#[inline(always)]
+fn push_sixteen(parents: &mut Vec<u32>, parent: u32) {
+    // Left to itself, the compiler stores them one by one.
+    #[cfg(all(target_arch = "wasm32", target_feature = "simd128"))]
+    {
+        use std::arch::wasm32::{u32x4_splat, v128, v128_store};
+        parents.reserve(16);
+        let end = parents.spare_capacity_mut().as_mut_ptr().cast::<v128>();
+        // SAFETY: there is room for four vectors, whose stores need no alignment and set all 16 numbers.
+        unsafe {
+            (0..4).for_each(|vector| v128_store(end.add(vector), u32x4_splat(parent)));
+            parents.set_len(parents.len() + 16);
+        }
+    }
+    #[cfg(not(all(target_arch = "wasm32", target_feature = "simd128")))]
+    parents.extend_from_slice(&[parent; 16]);
 }
 
 pub fn update<P: Update>(

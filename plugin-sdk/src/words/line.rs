@@ -9,6 +9,9 @@ pub const LINE: usize = BLOCK + 32;
 /// How many spans are made at a time.
 const GROUP: usize = 8;
 
+/// Room to work in. It is kept from line to line, because clearing it would be a call into the host.
+pub type Places = [u8; LINE];
+
 /// For each byte: the places of its set bits, a byte each.
 static PLACES: [u64; 256] = {
     let (mut all, mut byte) = ([0; 256], 1_usize);
@@ -21,11 +24,11 @@ static PLACES: [u64; 256] = {
 
 /// Appends a span for each word of the first `len` bytes, counting from `start`.
 #[inline(always)]
-pub fn push_spans(text: &[u8; LINE], len: usize, start: u32, spans: &mut Vec<u64>) {
+pub fn push_spans(text: &[u8; LINE], len: usize, start: u32, places: &mut Places, spans: &mut Vec<u64>) {
     let low = !spaces(&text[..BLOCK]) & if len < BLOCK { (1 << len) - 1 } else { u64::MAX };
     let high = !spaces(&text[BLOCK..]) & ((1 << len.saturating_sub(BLOCK)) - 1);
     let edges = [low ^ low << 1, high ^ (high << 1 | low >> (BLOCK - 1))];
-    let (mut places, mut count) = ([0; LINE], 0);
+    let mut count = 0;
     for at in 0..LINE / 8 {
         let byte = (edges[at / 8] >> (at % 8 * 8)) as u8;
         let own = PLACES[usize::from(byte)] + u64::from_le_bytes([8 * at as u8; 8]);

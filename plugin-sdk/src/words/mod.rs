@@ -5,6 +5,8 @@
 
 mod line;
 
+pub use self::line::{LINE, Places};
+
 const BLOCK: usize = 64;
 
 pub struct Words<'a> {
@@ -47,9 +49,9 @@ impl<'a> Words<'a> {
 
     /// Appends a span for each word, counting from `start`.
     #[inline(always)]
-    pub fn push_spans(self, start: usize, spans: &mut Vec<u64>) {
-        match self.padded.first_chunk().filter(|_| self.len < line::LINE) {
-            Some(text) => line::push_spans(text, self.len, start as u32, spans),
+    pub fn push_spans(self, start: usize, places: &mut Places, spans: &mut Vec<u64>) {
+        match self.padded.first_chunk().filter(|_| self.len < LINE) {
+            Some(text) => line::push_spans(text, self.len, start as u32, places, spans),
             None => Self::push_any(self.padded, self.len, start, spans),
         }
     }
@@ -114,8 +116,10 @@ fn spaces(block: &[u8]) -> u64 {
         let Some(lane) = block.as_chunks::<16>().0.get(index) else { return 0 };
         // SAFETY: the lane has 16 bytes, and the load needs no alignment.
         let bytes = unsafe { v128_load(lane.as_ptr().cast()) };
-        let is_control = u8x16_le(u8x16_sub(bytes, u8x16_splat(b'\t')), u8x16_splat(b'\r' - b'\t'));
-        u64::from(u8x16_bitmask(v128_or(is_control, u8x16_eq(bytes, u8x16_splat(b' '))))) << (16 * index)
+        // No two of these bytes share their low four bits, and no zero here is in the place of its own.
+        let by_low_bits = u8x16(b' ', 0, 0, 0, 0, 0, 0, 0, 0, b'\t', b'\n', 0x0b, 0x0c, b'\r', 0, 0);
+        let is_space = u8x16_eq(bytes, u8x16_swizzle(by_low_bits, v128_and(bytes, u8x16_splat(15))));
+        u64::from(u8x16_bitmask(is_space)) << (16 * index)
     };
     lane(0) | lane(1) | lane(2) | lane(3)
 }
@@ -134,11 +138,12 @@ mod tests {
             .chain([b'x'; 200])
             .chain(b"y ".repeat(150))
             .collect();
+        let mut places = [0; super::LINE];
         for (start, len) in (0..700).step_by(7).flat_map(|start| (0..200).map(move |len| (start, len))) {
             let expected = text[start..start + len].split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
             assert!(super::Words::new(&text[start..], len).eq(expected.clone()), "{start}+{len}");
             let mut spans = vec![0];
-            super::Words::new(&text[start..], len).push_spans(start, &mut spans);
+            super::Words::new(&text[start..], len).push_spans(start, &mut places, &mut spans);
             let word = |&span: &u64| &text[span as u32 as usize..][..(span >> 32) as usize];
             assert!(spans[0] == 0 && spans[1..].iter().map(word).eq(expected.clone()), "{start}+{len}, as spans");
             assert!(super::Words::new(&text[start..start + len], len).eq(expected), "{start}+{len}, unpadded");

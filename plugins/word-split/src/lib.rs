@@ -15,15 +15,21 @@ struct WordSplit {
 impl Transform for WordSplit {
     const READS: Parts = Parts::VALUE;
 
+    #[inline(always)]
     fn transform(&self, record: Record<'_>, out: &mut Output) -> Result<()> {
         if self.lowercase {
-            for word in record.words() {
-                out.emit(lower(word), "1");
-            }
+            emit_lowered(record, out);
         } else {
             out.emit_words(record, "1");
         }
         Ok(())
+    }
+}
+
+#[inline(never)]
+fn emit_lowered(record: Record<'_>, out: &mut Output) {
+    for word in record.words() {
+        out.emit(lower(word), "1");
     }
 }
 

@@ -5,16 +5,18 @@
 
 use std::borrow::Cow;
 
-use super::guard::Guard;
+use super::guard::{Guard, KEYS_PER_CALL};
 use super::keys::KeySet;
 use crate::batch::{Chunk, ChunkBuilder, Column, ColumnBuilder, Record};
 use crate::fault::{Result, quoted};
 use crate::plugin::{Call, Cells, Plugin, RowError};
 
 const UNSEEN: u32 = u32::MAX;
-/// An accumulator's trip into the guest costs as much as this many records do.
-const QUEUED_PER_KEY: usize = 32;
-const QUEUED_ROWS: (usize, usize) = (64 << 10, 512 << 10);
+/// So many records for each key make its accumulator's trip into the guest a small cost.
+const QUEUED_PER_KEY: usize = 512;
+const QUEUED_ROWS: (usize, usize) = (64 << 10, 16 << 20);
+/// Few enough to stay in the cache on their way.
+const QUEUED_PER_CALL: usize = 32 << 10;
 
 /// A key whose accumulator is null counts as absent.
 #[derive(Default)]
@@ -24,14 +26,14 @@ pub struct Table {
     panes: Vec<i64>,
     /// Scratch for `add`: each key's place among those of one call. [`UNSEEN`] between calls.
     places: Vec<u32>,
-    /// The key numbers of records that `queue` has yet to add.
+    /// How many records `queue` has yet to add: by key, and in all.
     queued: Vec<u32>,
+    queued_rows: usize,
     /// The batch and window that they came in.
     queued_in: Option<Call>,
 }
 
 impl Table {
-    /// Leaves out the queue, which is bounded and is gone before the commit.
     pub fn bytes(&self) -> usize {
         self.keys.bytes() + self.accumulators.bytes() + 12 * self.panes.len()
     }
@@ -73,38 +75,55 @@ impl Table {
     }
 
     /// As `add`, for a plugin that reads no part of a record. Such records are only their key's
-    /// number, so many chunks of them can share one trip of the accumulators into the guest.
-    /// `flush` must follow.
+    /// number, so they can wait, and enter the guest in the order of their keys. `flush` must follow.
     pub fn queue(&mut self, guard: &mut Guard<'_>, plugin: &Plugin, keys: &Column) -> Result<()> {
-        self.keys.number_into(keys, &mut self.queued);
+        self.keys.count_all(keys, &mut self.queued);
         self.fit_to_keys();
-        self.queued_in = Some(guard.call);
-        let is_full = self.queued.len() >= (QUEUED_PER_KEY * self.keys.len()).clamp(QUEUED_ROWS.0, QUEUED_ROWS.1);
+        (self.queued_in, self.queued_rows) = (Some(guard.call), self.queued_rows + keys.len());
+        let is_full = self.queued_rows >= (QUEUED_PER_KEY * self.keys.len()).clamp(QUEUED_ROWS.0, QUEUED_ROWS.1);
         if is_full { self.flush(guard, plugin) } else { Ok(()) }
     }
 
-    /// Adds what is queued. An error can only be the accumulator's, so it names the key.
+    /// Adds what is queued.
     pub fn flush(&mut self, guard: &mut Guard<'_>, plugin: &Plugin) -> Result<()> {
         let Some(call) = self.queued_in.take() else { return Ok(()) };
         guard.call = call;
-        let mut queued = std::mem::take(&mut self.queued);
-        let mut parts = guard.parts(queued.len(), queued.len());
+        let most = std::mem::take(&mut self.queued_rows).min(QUEUED_PER_CALL);
+        let (mut groups, mut touched) = (Vec::with_capacity(most), Vec::new());
+        for number in 0..self.queued.len() {
+            while self.queued[number] > 0 {
+                let rows = (QUEUED_PER_CALL - groups.len()).min(self.queued[number] as usize);
+                groups.resize(groups.len() + rows, touched.len() as u32);
+                touched.push(number as u32);
+                self.queued[number] -= rows as u32;
+                if groups.len() == QUEUED_PER_CALL || touched.len() == KEYS_PER_CALL {
+                    self.add_unread(guard, plugin, &groups, &touched)?;
+                    groups.clear();
+                    touched.clear();
+                }
+            }
+        }
+        self.add_unread(guard, plugin, &groups, &touched)
+    }
+
+    /// Each row has its key's place in `touched`, and those ascend. An error can only be the
+    /// accumulator's, so it names the key.
+    fn add_unread(&mut self, guard: &mut Guard<'_>, plugin: &Plugin, groups: &[u32], touched: &[u32]) -> Result<()> {
+        let mut parts = guard.parts(groups.len(), groups.len());
         while let Some((rows, call)) = parts.next() {
-            let numbers = &queued[rows.clone()];
-            // With many rows for each key, passing every accumulator is cheaper than picking.
-            let renumbered = (numbers.len() < 4 * self.keys.len()).then(|| self.renumber(numbers));
-            let (groups, touched) = match renumbered {
-                Some((groups, touched)) => (Cow::Owned(groups), touched),
-                None => (Cow::Borrowed(numbers), (0..self.keys.len() as u32).collect()),
+            let (first, last) = (groups[rows.start], groups[rows.end - 1]);
+            let groups = match first {
+                0 => Cow::Borrowed(&groups[rows.clone()]),
+                _ => groups[rows.clone()].iter().map(|group| group - first).collect(),
             };
+            let touched = &touched[first as usize..=last as usize];
             let added = plugin.add_unread(&self.pick(touched.iter().copied()), &groups, call);
-            let errors = added.map_or_else(|trap| parts.blame(&rows, trap), |added| self.put(touched, added));
+            let errors =
+                added.map_or_else(|trap| parts.blame(&rows, trap), |added| self.put(touched.iter().copied(), added));
             errors.iter().try_for_each(|error| {
-                guard.reject_key(self.keys.get(numbers[error.row as usize]), None, &error.message)
+                guard.reject_key(self.keys.get(touched[groups[error.row as usize] as usize]), None, &error.message)
             })?;
         }
-        queued.clear();
-        self.queued = queued;
         Ok(())
     }
 
