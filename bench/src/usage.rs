@@ -34,6 +34,24 @@ pub fn measure(launch: Launch) -> (Usage, Finished) {
     (usage, finished)
 }
 
+/// Waits, for at most `patience`, until the machine has done next to nothing for half a second.
+pub fn await_quiet(patience: Duration) {
+    const MOST_BUSY_TICKS: u64 = 8;
+    // User, niced and system time of all cores, in hundredths of a second.
+    let busy = || -> u64 {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        stat.split_whitespace().skip(1).take(3).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+    };
+    let began = Instant::now();
+    while began.elapsed() < patience {
+        let before = busy();
+        std::thread::sleep(Duration::from_millis(500).min(patience));
+        if busy() - before <= MOST_BUSY_TICKS {
+            return;
+        }
+    }
+}
+
 pub fn peak_mb(pid: u32) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kibibytes: f64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;

@@ -110,3 +110,22 @@ fn in_a_gather() {
 fn in_a_cogroup() {
     Case::new("cogroup", "from: [in, right], cogroup: guest.wasm").every_policy();
 }
+
+#[test]
+fn in_a_reduce_that_reads_nothing_the_key_is_named() {
+    let project = Project::new();
+    project.write("guest.wasm", guests::wasm("capped"));
+    project.write("words.txt", ["few ".repeat(70), "many ".repeat(300), "last".into(), "\n".into()].concat());
+    let run = |cap: u32, panics: bool| {
+        let steps =
+            format!("[transform: word-split, {{reduce: guest.wasm, config: {{cap: {cap}, panics: {panics}}}}}]");
+        let ends = "sources: [file: {path: words.txt}], sinks: [console: {format: jsonl}]";
+        project.write("p.yaml", format!("{{name: {}, steps: {steps}, {ends}}}", unique("capped")));
+        project.weir(&["run", "p.yaml", "--until-end"]).finish()
+    };
+    for panics in [false, true] {
+        run(299, panics).expect_code(1).expect_log(&[r#"failed on key "many""#, "over the cap"]);
+    }
+    let counts = run(300, true).expect_code(0).printed().into_iter().map(|line| line.value.unwrap().parse().unwrap());
+    assert_eq!(std::collections::BTreeSet::from_iter(counts), [1, 70, 300].into());
+}

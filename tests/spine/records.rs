@@ -83,6 +83,31 @@ fn log_lines_are_cleaned_up_from_topic_to_topic() {
     assert_eq!(output, [("db".into(), "10:01 disk full".into())]);
 }
 
+/// The SDK's vector code runs only as WebAssembly, where its own tests do not.
+#[test]
+fn words_of_any_bytes_are_split_at_white_space_and_keep_their_line_s_timestamp() {
+    let (rng, began) = (&mut fastrand::Rng::with_seed(1), weir_tests::now_ms());
+    let mut line = |number: i64| {
+        let spaces = rng.u8(..150);
+        let value = (0..number % 140).map(|_| if rng.u8(..) < spaces { b' ' } else { rng.u8(..) }).collect();
+        Record { value: Some(value), timestamp: began + number, partition: Some(0), ..Record::default() }
+    };
+    let lines = Vec::from_iter((0..700).map(&mut line));
+    let job = Job::new(Spec { steps: "[transform: word-split]", sinks: "[kafka: {topic: '${OUT}'}]", ..COPY });
+    job.kafka.produce(&job.input, lines.clone());
+    job.run_to_end();
+    let mut expected = Vec::new();
+    for line in &lines {
+        let words = line.value.as_ref().unwrap().split(|byte| matches!(byte, b' ' | b'\t'..=b'\r'));
+        expected.extend(words.filter(|word| !word.is_empty()).map(|word| (line.timestamp, word.to_vec())));
+    }
+    let mut words =
+        Vec::from_iter(job.kafka.read(&job.output).into_iter().map(|word| (word.timestamp, word.key.unwrap())));
+    words.sort();
+    expected.sort();
+    assert!(words == expected, "{} words came, of {}", words.len(), expected.len());
+}
+
 #[test]
 fn totals_carry_on_from_a_file_and_from_standard_input() {
     for source in ["{file: {path: words.txt}}", "{stdin: {}}"] {

@@ -82,10 +82,10 @@ fn race(bench: &Bench, job: &Job<'_>, others: &[Engine], goal: &Goal) {
     // The first runs would pay for compiling the plugins, and for the broker's own compiler. It
     // matters where runs are short and a target hangs on them.
     for _ in 0..goal.over_fastest.map_or(0, |_| bench.runs().min(2)) {
-        timing::lap(bench.kafka(), job, Engine::Weir);
+        timing::lap(bench, job, Engine::Weir);
     }
     for _ in 0..bench.runs() {
-        standings.iter_mut().for_each(|standing| standing.laps.push(timing::lap(bench.kafka(), job, standing.engine)));
+        standings.iter_mut().for_each(|standing| standing.laps.push(timing::lap(bench, job, standing.engine)));
     }
 
     println!("  | {}, {} records | Million records a second | CPU ns a record | Peak MB |", job.title, job.records);

@@ -13,6 +13,8 @@ use crate::ledger::{self, Commit};
 
 /// Reports that changed nothing else commit this seldom, in milliseconds. It lets them be trimmed.
 const QUIET_COMMIT: i64 = 10_000;
+/// A commit's values stay at hand if all the shards' changes took about this much. They then take a quarter.
+const RECENT_BYTES: usize = 8 << 20;
 
 impl Engine {
     /// Sorts output by sink, and lets `handle` deal with that of each sink in turn. The dead
@@ -175,7 +177,8 @@ impl Engine {
         commit.crash_point("after-commit");
         self.inputs.iter_mut().try_for_each(super::Input::committed)?;
         commit.crash_point("after-source-commit");
-        tenure.shards.iter_mut().for_each(|shard| shard.state.committed());
+        let share = RECENT_BYTES / tenure.shards.len();
+        tenure.shards.iter_mut().for_each(|shard| shard.state.committed(share));
         Ok(())
     }
 

@@ -211,7 +211,7 @@ impl Workbench {
         self.shards.iter_mut().try_for_each(Shard::save)?;
         let shards = self.shards.iter().map(Shard::to_commit).collect();
         self.ledger.commit(&Commit { shards, offsets, ..Commit::default() })?;
-        self.shards.iter_mut().for_each(|shard| shard.state.committed());
+        self.shards.iter_mut().for_each(|shard| shard.state.committed(0));
         Ok(())
     }
 }

@@ -105,6 +105,39 @@ pub fn records(returned: Returned, given: Given<'_>) -> Result<Chunk, Invalid> {
     Ok(chunk)
 }
 
+struct Survey {
+    /// All the bits that are set in any span.
+    differing: u64,
+    /// Its top bit is set if a span ends after the buffer.
+    room: u64,
+    bytes: u64,
+}
+
+/// Flips the bits of `mark` in each span. It is one pass with no comparison, so that it takes several at a time.
+fn survey(spans: &mut [Span], mark: u64, buffer_len: usize) -> Survey {
+    #[inline(always)]
+    fn pass(spans: &mut [Span], mark: u64, buffer_len: usize) -> Survey {
+        let mut all = Survey { differing: 0, room: 0, bytes: 0 };
+        for span in spans {
+            *span ^= mark;
+            all.differing |= *span;
+            all.room |= (buffer_len as u64).wrapping_sub((*span & OFFSET) + (*span >> 32));
+            all.bytes += *span >> 32;
+        }
+        all
+    }
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        #[target_feature(enable = "avx2")]
+        fn wide_pass(spans: &mut [Span], mark: u64, buffer_len: usize) -> Survey {
+            pass(spans, mark, buffer_len)
+        }
+        // SAFETY: the processor has AVX2.
+        return unsafe { wide_pass(spans, mark, buffer_len) };
+    }
+    pass(spans, mark, buffer_len)
+}
+
 /// Gives a column and the bytes of its rows. If all spans lie in one buffer, as they nearly always
 /// do, the column is a view of it.
 fn column(
@@ -123,15 +156,8 @@ fn column(
     // An inherited span has both buffer bits set, and a null neither.
     let buffer_of = |span: Span| (span as u32 >> 30) as usize;
     if let Some(&buffer) = buffers.get(buffer_of(last)) {
-        // One pass with no comparison, so that it takes several spans at a time.
-        let (mut differing, mut room, mut bytes) = (0, 0, 0);
         let mark = last & 3 << 30;
-        for span in &mut spans {
-            *span ^= mark;
-            differing |= *span;
-            room |= (buffer.len() as u64).wrapping_sub((*span & OFFSET) + (*span >> 32));
-            bytes += *span >> 32;
-        }
+        let Survey { differing, room, bytes } = survey(&mut spans, mark, buffer.len());
         if buffer_of(differing) == 0 {
             let bytes = bytes as usize + (count - spans.len()) * (last >> 32) as usize;
             if room >> 63 == 0 {

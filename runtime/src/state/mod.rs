@@ -6,6 +6,7 @@
 mod absent;
 mod disk;
 mod memory;
+mod recent;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 pub use disk::DiskStore;
 pub use memory::MemoryStore;
 
+use self::recent::Recent;
 use crate::batch::Timestamp;
 use crate::fault::{Fault, Result, quoted};
 
@@ -92,6 +94,10 @@ pub fn key(shard: ShardId, owner: &str, space: Space, rest: &[u8]) -> Vec<u8> {
     [&shard.to_be_bytes()[..], &[owner.len() as u8], owner.as_bytes(), &[space as u8], rest].concat()
 }
 
+fn space_of(key: &[u8]) -> Option<u8> {
+    key.get(3 + usize::from(*key.get(2)?)).copied()
+}
+
 /// The smallest key greater than `key`.
 pub fn after(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
@@ -113,13 +119,14 @@ pub struct State {
     store: Arc<dyn Store>,
     changes: Changes,
     bytes: usize,
+    recent: Recent,
     /// The most bytes that the ledger can commit under one key.
     limit: usize,
 }
 
 impl State {
     pub fn new(shard: ShardId, store: Arc<dyn Store>, limit: usize) -> Self {
-        Self { shard, store, changes: Changes::new(), bytes: 0, limit }
+        Self { shard, store, changes: Changes::new(), bytes: 0, recent: Recent::default(), limit }
     }
 
     /// The part that belongs to one source, step or sink.
@@ -136,8 +143,9 @@ impl State {
         self.bytes
     }
 
-    /// The store has the changes now.
-    pub fn committed(&mut self) {
+    /// The store has the changes now. They stay at hand too, if they take at most `kept_bytes`.
+    pub fn committed(&mut self, kept_bytes: usize) {
+        self.recent.note(&self.changes, self.bytes <= kept_bytes);
         (self.changes, self.bytes) = Default::default();
     }
 
@@ -160,7 +168,8 @@ impl Scope<'_> {
 
     pub fn get(&self, space: Space, rest: &[u8]) -> Result<Option<Bytes>> {
         let key = self.key(space, rest);
-        self.state.changes.get(&key).map_or_else(|| self.state.store.get(&key), |changed| Ok(changed.clone()))
+        let State { changes, recent, store, .. } = &*self.state;
+        changes.get(&key).cloned().or_else(|| recent.get(&key)).map_or_else(|| store.get(&key), Ok)
     }
 
     /// `about` gives the user's key, to name if the value is too large to commit.
@@ -225,6 +234,29 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_key_has_its_last_value_whichever_commits_are_kept_at_hand() {
+        let (rng, store) = (&mut fastrand::Rng::with_seed(1), Arc::new(MemoryStore::default()));
+        let (mut state, mut model, mut kept) = (State::new(1, store.clone(), usize::MAX), BTreeMap::new(), 0);
+        for _ in 0..5000 {
+            let place = |rng: &mut fastrand::Rng| ([Space::Value, Space::Pane][rng.usize(..2)], rng.u8(..3));
+            let ((space, key), value) = (place(rng), (rng.u8(..4) > 0).then(|| vec![rng.u8(..)]));
+            match value.clone() {
+                Some(value) => state.of("step").put(space, &[key], value, || None).unwrap(),
+                None => state.of("step").delete(space, &[key]),
+            }
+            model.insert((space as u8, key), value.map(Bytes::from));
+            if rng.bool() {
+                store.write(&[state.changes()]).unwrap();
+                state.committed(300);
+            }
+            let (space, key) = place(rng);
+            kept += usize::from(state.recent.get(&super::key(1, "step", space, &[key])).is_some());
+            assert_eq!(state.of("step").get(space, &[key]).unwrap(), model.get(&(space as u8, key)).cloned().flatten());
+        }
+        assert!((200..2000).contains(&kept), "{kept} keys were at hand, so one side is untested");
+    }
+
+    #[test]
     fn pages_show_the_overlay_on_top_of_the_store() {
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
@@ -243,7 +275,7 @@ mod tests {
                 }
                 if rng.u8(..20) == 0 {
                     store.write(&[state.changes()]).unwrap();
-                    state.committed();
+                    state.committed(0);
                 }
             }
             let (mut seen, limit) = (Page::new(), rng.usize(1..5));

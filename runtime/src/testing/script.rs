@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::batch::{Chunk, ChunkBuilder, Partition, Record, Timestamp, Window};
 use crate::connector::Context;
 use crate::engine::graph::{Home, Pipeline, Route};
-use crate::fault::Result;
+use crate::fault::{Fault, Result};
 use crate::sink::{Entry, Rejected, Replay, Sink, SinkConfig, SinkTraits};
 use crate::source::{Position, Read, Reader, Source, SourceConfig, SourceTraits};
 
@@ -42,11 +42,13 @@ pub struct Feed {
     topic: Arc<str>,
     logs: Arc<Mutex<BTreeMap<i32, Vec<Owned>>>>,
     given: Arc<AtomicUsize>,
+    /// While set, it cannot say where its partitions end.
+    pub is_away: Arc<AtomicBool>,
 }
 
 impl Feed {
     pub fn new(topic: &str) -> Self {
-        Self { topic: topic.into(), logs: Arc::default(), given: Arc::default() }
+        Self { topic: topic.into(), logs: Arc::default(), given: Arc::default(), is_away: Arc::default() }
     }
 
     /// Whether it has no partition at all.
@@ -93,6 +95,9 @@ impl Source for Feed {
     }
 
     fn ends(&mut self, partitions: &[Partition]) -> Result<Vec<i64>> {
+        if self.is_away.load(Ordering::Relaxed) {
+            return Err(Fault::retry("the feed is away"));
+        }
         let logs = self.logs.lock();
         Ok(partitions.iter().map(|partition| logs[&partition.number].len() as i64).collect())
     }

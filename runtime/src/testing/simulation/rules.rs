@@ -1,5 +1,7 @@
 //! One schedule for each rule of the shuffle and of time that random ones seldom isolate.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Simulation;
 use super::model::{Fold, INTERVAL, Job};
 
@@ -112,13 +114,28 @@ fn the_next_batch_is_read_while_the_last_commits_and_a_crash_then_loses_nothing(
 fn nothing_is_read_ahead_when_a_partition_has_come_or_a_command_waits() {
     let hindrances: [fn(&mut Simulation); 2] = [
         |simulation| simulation.feed.append(2, []),
-        |simulation| simulation.options.commands_waiting.store(1, std::sync::atomic::Ordering::Relaxed),
+        |simulation| simulation.options.commands_waiting.store(1, Relaxed),
     ];
     for hinder in hindrances {
         let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
         overrun(&mut simulation, hinder);
         assert_eq!(simulation.feed.given(), simulation.written("copy").len());
     }
+}
+
+#[test]
+fn a_batch_commits_even_if_the_next_cannot_be_planned() {
+    let mut simulation = running(1, COUNT_IN_PARTS[0], COUNT_IN_PARTS[1]);
+    let time = overrun(&mut simulation, |simulation| simulation.feed.is_away.store(true, Relaxed));
+    let committed = simulation.written("copy").len();
+    assert_eq!(simulation.results("out", false)[&time], [format!("={committed}")]);
+    simulation.feed.is_away.store(false, Relaxed);
+    let Err(fault) = simulation.instances[0].engine.as_mut().unwrap().step(&simulation.now) else {
+        panic!("the fault was dropped");
+    };
+    assert!(fault.to_string().contains("the feed is away"), "{fault}");
+    simulation.run(2);
+    simulation.note_batches();
 }
 
 #[test]
