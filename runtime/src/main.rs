@@ -15,7 +15,7 @@ unsafe extern "C" {
 
 fn main() -> std::process::ExitCode {
     // Its own second costs a fifth more memory, and gains no speed. Much less than this costs page faults.
-    mi_option_set_default(PURGE_DELAY, 150);
+    mi_option_set_default(PURGE_DELAY, 100);
     weir::main()
 }
 

@@ -11,6 +11,7 @@ use openssl::ssl::SslStream;
 
 use super::reply::Reply;
 use super::settings::Settings;
+use super::spares::Spares;
 use super::{Trouble, text};
 use crate::kafka::{CALL_TIMEOUT, PATIENCE};
 
@@ -91,6 +92,7 @@ pub struct Connection {
     /// How many requests have been sent, and how many answered.
     counts: (i32, i32),
     buffer: Vec<u8>,
+    spares: Spares,
     used: Instant,
     /// When the broker will want another log-in.
     expires: Option<Instant>,
@@ -129,6 +131,7 @@ impl Connection {
             receive_limit: settings.receive_limit,
             counts: (0, 0),
             buffer: Vec::new(),
+            spares: Spares::default(),
             used: Instant::now(),
             expires: None,
         };
@@ -205,6 +208,9 @@ impl Connection {
             let address = &self.address;
             return Err(Trouble::Away(format!("{address} sent {len} bytes, more than `receive.message.max.bytes`")));
         }
+        if let Some(spare) = self.spares.take(len) {
+            self.buffer = spare;
+        }
         self.socket.read(len, &mut self.buffer).map_err(|error| broken(&self.address, &error))?;
         let mut reply = Reply::new(&self.buffer, R::header_version(R::VERSION) > 1);
         reply.header(self.counts.1)?;
@@ -220,7 +226,7 @@ impl Connection {
     /// Gives the reply's body to keep, with no copy made.
     pub fn call_and_keep<R: Request>(&mut self, request: &R) -> Result<Bytes, Trouble> {
         let body = self.call(request)?.unread();
-        let reply = Bytes::from(std::mem::take(&mut self.buffer));
+        let reply = self.spares.lend(std::mem::take(&mut self.buffer));
         Ok(reply.slice(reply.len() - body..))
     }
 }

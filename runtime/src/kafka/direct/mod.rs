@@ -16,6 +16,7 @@ mod produce;
 mod reply;
 mod security;
 mod settings;
+mod spares;
 mod stream;
 mod transaction;
 
