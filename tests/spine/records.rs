@@ -90,7 +90,7 @@ fn words_of_any_bytes_are_split_at_white_space_and_keep_their_line_s_timestamp()
     let mut line = |number: i64| {
         let spaces = rng.u8(..150);
         let value = (0..number % 140).map(|_| if rng.u8(..) < spaces { b' ' } else { rng.u8(..) }).collect();
-        Record { value: Some(value), timestamp: began + number, partition: Some(0), ..Record::default() }
+        Record { value: Some(value), timestamp: Some(began + number), partition: Some(0), ..Record::default() }
     };
     let lines = Vec::from_iter((0..700).map(&mut line));
     let job = Job::new(Spec { steps: "[transform: word-split]", sinks: "[kafka: {topic: '${OUT}'}]", ..COPY });
