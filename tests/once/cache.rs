@@ -1,6 +1,7 @@
 //! With the ledger in Kafka, the local store is only a cache: used when right, rebuilt when not.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 
 use weir_tests::{Finished, Kafka};
 
@@ -103,6 +104,29 @@ fn a_damaged_cache_is_rebuilt() {
     job.feed(100);
     job.run_to_end();
     job.audit();
+}
+
+#[test]
+fn a_cache_that_a_look_at_the_state_finds_damaged_is_rebuilt() {
+    let job = Job::new(Spec { steps: "[{id: totals, reduce: count, running: changed}]", ..COPY });
+    feed_keys(&job, 20_000);
+    job.run_to_end();
+    let weir = job.launch().with(|command| command.args(["--http", "0"])).spawn();
+    let address = weir.wait_log("http://").split('/').nth(2).unwrap().to_owned();
+    job.kafka.produce(&job.input, [("one more", "")]);
+    job.wait_lag_0(&weir);
+    for table in files_in(&job.project.path(".weir")).iter().filter(|file| file.parent().unwrap().ends_with("tables")) {
+        let half = vec![0xa5; table.metadata().unwrap().len() as usize / 2];
+        std::fs::File::options().write(true).open(table).unwrap().write_all(&half).unwrap();
+    }
+    let look = job.project.weir(&["state", "list", &job.name, "totals", "--limit", "1000"]);
+    look.env("WEIR_URL", address).finish().expect_code(1).expect_log(&["is damaged"]);
+    weir.wait_nth_log(2, "owns shards");
+
+    feed_keys(&job, 20_000);
+    job.kafka.produce(&job.input, [("one more", "")]);
+    job.wait_lag_0(&weir);
+    assert_totals(&job, 20_001, "2");
 }
 
 on_both_ledgers!(state_may_be_larger_than_its_cache);

@@ -111,6 +111,10 @@ impl KafkaLedger {
 
     fn connect(&mut self, source_topic: Option<&str>) -> Result<Option<Arc<Grant>>> {
         if self.store.is_damaged() {
+            // An operator's look at the state can find that out. The shards must let go of the store first.
+            if !matches!(self.phase, Phase::Waiting) {
+                return Err(Fault::retry("the local cache is damaged, and will be rebuilt"));
+            }
             // The old store must close before its files go.
             self.store = Arc::new(MemoryStore::default());
             self.store = Arc::new(self.slot.open_cache(self.cache_bytes, false)?);
