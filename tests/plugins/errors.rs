@@ -1,5 +1,7 @@
 //! `on_error` in every kind of step: the guilty record is found, and its neighbours count once.
 
+use std::collections::BTreeMap;
+
 use weir_tests::{Finished, Kafka, Project, Record, unique};
 
 use super::guests;
@@ -115,7 +117,11 @@ fn in_a_cogroup() {
 fn in_a_reduce_that_reads_nothing_the_key_is_named() {
     let project = Project::new();
     project.write("guest.wasm", guests::wasm("capped"));
-    project.write("words.txt", ["few ".repeat(70), "many ".repeat(300), "last".into(), "\n".into()].concat());
+    // More keys, and more records of one key, than go into one call.
+    let mut expected = BTreeMap::from_iter((0..5000).map(|key| (key.to_string(), 1 + key % 3)));
+    expected.extend([("few".into(), 70), ("many".into(), 40_000), ("other".into(), 1)]);
+    project
+        .write("words.txt", String::from_iter(expected.iter().map(|(word, &count)| format!("{word}\n").repeat(count))));
     let run = |cap: u32, panics: bool| {
         let steps =
             format!("[transform: word-split, {{reduce: guest.wasm, config: {{cap: {cap}, panics: {panics}}}}}]");
@@ -124,8 +130,8 @@ fn in_a_reduce_that_reads_nothing_the_key_is_named() {
         project.weir(&["run", "p.yaml", "--until-end"]).finish()
     };
     for panics in [false, true] {
-        run(299, panics).expect_code(1).expect_log(&[r#"failed on key "many""#, "over the cap"]);
+        run(20_000, panics).expect_code(1).expect_log(&[r#"failed on key "many""#, "over the cap"]);
     }
-    let counts = run(300, true).expect_code(0).printed().into_iter().map(|line| line.value.unwrap().parse().unwrap());
-    assert_eq!(std::collections::BTreeSet::from_iter(counts), [1, 70, 300].into());
+    let printed = run(40_000, true).expect_code(0).printed().into_iter();
+    assert!(expected == printed.map(|line| (line.key.unwrap(), line.value.unwrap().parse().unwrap())).collect());
 }

@@ -4,6 +4,7 @@
 //! panes that each was merged from. That count tells a window when a key has left it.
 
 use std::borrow::Cow;
+use std::time::{Duration, Instant};
 
 use super::guard::{Guard, KEYS_PER_CALL};
 use super::keys::KeySet;
@@ -15,6 +16,8 @@ const UNSEEN: u32 = u32::MAX;
 /// So many records for each key make its accumulator's trip into the guest a small cost.
 const QUEUED_PER_KEY: usize = 512;
 const QUEUED_ROWS: (usize, usize) = (64 << 10, 16 << 20);
+/// The queue grows only as far as the plugin can add it in about this time, which a batch may overrun by.
+const LONGEST_FLUSH: Duration = Duration::from_millis(50);
 /// Few enough to stay in the cache on their way.
 const QUEUED_PER_CALL: usize = 32 << 10;
 
@@ -29,6 +32,8 @@ pub struct Table {
     /// How many records `queue` has yet to add: by key, and in all.
     queued: Vec<u32>,
     queued_rows: usize,
+    /// How many would fit in [`LONGEST_FLUSH`], going by the last.
+    affordable_rows: usize,
     /// The batch and window that they came in.
     queued_in: Option<Call>,
 }
@@ -80,8 +85,13 @@ impl Table {
         self.keys.count_all(keys, &mut self.queued);
         self.fit_to_keys();
         (self.queued_in, self.queued_rows) = (Some(guard.call), self.queued_rows + keys.len());
-        let is_full = self.queued_rows >= (QUEUED_PER_KEY * self.keys.len()).clamp(QUEUED_ROWS.0, QUEUED_ROWS.1);
-        if is_full { self.flush(guard, plugin) } else { Ok(()) }
+        let most = (QUEUED_PER_KEY * self.keys.len()).min(self.affordable_rows).clamp(QUEUED_ROWS.0, QUEUED_ROWS.1);
+        if self.queued_rows >= most {
+            let (rows, began) = (self.queued_rows, Instant::now());
+            self.flush(guard, plugin)?;
+            self.affordable_rows = (rows as f64 * LONGEST_FLUSH.div_duration_f64(began.elapsed())) as usize;
+        }
+        Ok(())
     }
 
     /// Adds what is queued.

@@ -155,6 +155,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn long_keys_with_the_same_tag_are_told_apart() {
+        let (mut set, [first, second]) = (KeySet::default(), [&[1; 16][..], &[2; 16]].map(Some));
+        let keys = Column::from_iter([first]);
+        set.number_all(&keys);
+        let mut run = Run::default();
+        set.tagger.tag_all(&keys, keys.spans(), &mut run);
+        assert_eq!(set.guess(&run, &mut [EMPTY; RUN], |_| ()), 1, "a hash was taken for a key");
+        assert_eq!([second, first, second].map(|key| set.number(&run, 0, || key)), [1, 0, 1]);
+    }
+
+    #[test]
     fn equal_keys_and_only_they_share_a_number_and_a_count() {
         let mut rng = fastrand::Rng::with_seed(7);
         let (mut numbered, mut counted, mut counts) = (KeySet::default(), KeySet::default(), Vec::new());

@@ -141,13 +141,13 @@ fn a_batch_commits_even_if_the_next_cannot_be_planned() {
 #[test]
 fn nothing_is_read_ahead_of_a_batch_that_needed_large_tables() {
     let mut simulation = running(1, "batch: {part_size: 2MiB}", "{reduce: count}");
-    (0..20_000).for_each(|number| simulation.append(0, &number.to_string(), 1, 0));
+    (0..60_000).for_each(|number| simulation.append(0, &number.to_string(), 1, 0));
     for _ in 0..2 {
         simulation.now += INTERVAL;
         simulation.step(0);
     }
     let committed = simulation.written("copy").len();
-    assert!(committed < 20_000 && !simulation.written("out").is_empty(), "the batch has closed with records left");
+    assert!(committed < 60_000 && !simulation.written("out").is_empty(), "the batch has closed with records left");
     assert_eq!(simulation.feed.given(), committed);
 }
 

@@ -182,6 +182,10 @@ impl Batches {
                 (self.at, self.begun, end) =
                     (self.at + batch.0.len(), None, Some((batch.next_offset(), batch.epoch())));
             }
+            // A partition that falls quiet must not keep its last reply.
+            if self.at == self.bytes.len() {
+                (self.bytes, self.at) = (Bytes::new(), 0);
+            }
             Ok(end.map(|(next_offset, epoch)| Run { chunks: columns.finish(inflater), next_offset, epoch }))
         })
     }
