@@ -1,11 +1,15 @@
 //! What the benchmarks share: the scale, one broker, the text in it, and the score.
 
 use std::cell::{Cell, OnceCell};
+use std::time::Duration;
 
 use weir_tests::{Kafka, Server};
 
 use crate::corpus::Corpus;
 use crate::race::{Engine, Results};
+use crate::usage::await_quiet;
+
+const LONGEST_REST: Duration = Duration::from_secs(15);
 
 pub enum Target {
     AtLeast(f64),
@@ -46,6 +50,11 @@ impl Bench {
     /// How much of something to use, given the amount at scale 1.
     pub fn scaled(&self, full: usize) -> usize {
         ((full as f64 * self.scale) as usize).max(1)
+    }
+
+    /// Waits for a quiet machine, so that no run pays for the clearing up after another.
+    pub fn rest(&self) {
+        await_quiet(LONGEST_REST.mul_f64(self.scale));
     }
 
     /// A broker with the JVM's optimising compiler and cheapest collector, and socket buffers that hold a large request.

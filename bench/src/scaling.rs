@@ -11,8 +11,11 @@ use crate::usage::{cpu_seconds, measure};
 
 /// From files, so that no broker takes a share of the cores.
 pub fn workers(bench: &Bench) {
-    let (bible, copies, texts) = (king_james(), bench.scaled(60), Project::new());
-    (0..PARTITIONS).for_each(|number| drop(texts.write(&number.to_string(), bible.repeat(copies))));
+    let (bible, copies, texts) = (king_james(), bench.scaled(150), Project::new());
+    for number in 0..PARTITIONS {
+        // Writing them out later would take a core from two workers, and none from one.
+        std::fs::File::open(texts.write(&number.to_string(), bible.repeat(copies))).unwrap().sync_all().unwrap();
+    }
     let sources: Vec<_> = (0..PARTITIONS).map(|number| format!("file: {{path: '${{TEXTS}}/{number}'}}")).collect();
     let the = PARTITIONS * copies * bible.split_ascii_whitespace().filter(|word| *word == "the").count();
     let seconds = |workers: usize| {
@@ -20,6 +23,7 @@ pub fn workers(bench: &Bench) {
         let steps = "[transform: word-split, {reduce: count, running: changed}, {gather: top-n, config: {n: 1}}]";
         let ends = format!("sources: [{}]\nsinks: [console: {{format: jsonl}}]", sources.join(", "));
         project.write("p.yaml", format!("name: p\nworkers: {workers}\nsteps: {steps}\n{ends}"));
+        bench.rest();
         let (usage, finished) = measure(project.weir(&["run", "p.yaml", "--until-end"]));
         assert_eq!(finished.printed().pop().and_then(|top| top.value), Some(the.to_string()), "the total is wrong");
         usage.seconds

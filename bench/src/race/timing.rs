@@ -15,10 +15,9 @@ use super::engine::Engine;
 use super::job::Job;
 use crate::bench::Bench;
 use crate::corpus::PARTITIONS;
-use crate::usage::{LONGEST_RUN, await_quiet, cpu_seconds, peak_mb};
+use crate::usage::{LONGEST_RUN, cpu_seconds, peak_mb};
 
 const WARM_UP: f64 = 0.4;
-const LONGEST_REST_MS: usize = 15_000;
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 /// For the last windows to close, and the last transaction to end.
 const LONGEST_TAIL: Duration = Duration::from_secs(120);
@@ -93,8 +92,7 @@ pub fn lap(bench: &Bench, job: &Job<'_>, engine: Engine) -> Lap {
         .corpus
         .filter(|_| engine == Engine::Streams)
         .map(|corpus| corpus.totals(entry.first).values().sum::<usize>());
-    // No engine is to pay for the broker's clearing up after the one before.
-    await_quiet(Duration::from_millis(bench.scaled(LONGEST_REST_MS) as u64));
+    bench.rest();
     let running = entry.launch.spawn();
     let samples = follow(&running, || {
         let read = gauge.committed(&job.input).saturating_sub(entry.first) as f64 / records;
