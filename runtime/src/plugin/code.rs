@@ -28,6 +28,8 @@ static OPTIMISING: LazyLock<Engine> = LazyLock::new(|| {
     config.relaxed_simd_deterministic(true).cache(crate::authoring::toolchain::cache().and_then(|folder| {
         let mut cache = CacheConfig::new();
         cache.with_directory(std::path::absolute(folder.join("modules")).ok()?);
+        // Otherwise the 256th load of a module packs it tighter, which takes 150 MB.
+        cache.with_optimized_compression_usage_counter_threshold(u64::MAX);
         Cache::new(cache).ok()
     }));
     Engine::new(&config).expect("wasmtime supports this machine and these settings")
